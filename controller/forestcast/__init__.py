@@ -1,0 +1,1 @@
+"""Delay-bounded multicast through chains of network functions."""

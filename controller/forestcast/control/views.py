@@ -1,0 +1,114 @@
+"""The shapes in which the core describes itself to operators."""
+
+from typing import Any, Literal
+
+from typing_extensions import TypedDict
+
+State = Literal["active", "degraded", "down"]
+
+
+class ProblemView(TypedDict):
+    """Why a receiver is not known to be served under its bound."""
+
+    receiver: str
+    cause: str
+
+
+class HistoryView(TypedDict):
+    time: str
+    """UTC, as ISO 8601."""
+    event: str
+    detail: str
+
+
+class TrafficView(TypedDict):
+    """What the source's switch has counted for the session since the controller started."""
+
+    packets: int
+    bytes: int
+
+
+class SessionView(TypedDict):
+    id: str
+    state: State
+    request: dict[str, Any]
+    plan: dict[str, Any]
+    """As `Plan.to_dict` gives it, with the delays as they are measured now."""
+    members: list[str]
+    """Receivers that joined by IGMP or MLD, and so are in the plan but not in the request."""
+    problems: list[ProblemView]
+    history: list[HistoryView]
+    traffic: TrafficView
+
+
+class SessionSummary(TypedDict):
+    """Enough for a list or a metric, and cheap to make for a thousand sessions."""
+
+    id: str
+    state: State
+    group: str
+    source: str
+    receivers: int
+    cost: float
+    headroom_ms: float | None
+    """The least margin of any served receiver to its bound."""
+    traffic: TrafficView
+
+
+class SwitchView(TypedDict):
+    name: str
+    dpid: int
+    connected: bool
+    latitude: float | None
+    longitude: float | None
+    groups_used: int
+    max_groups: int | None
+
+
+class LinkView(TypedDict):
+    id: str
+    """`DPID:PORT-DPID:PORT`, the lower end first."""
+    a: str
+    b: str
+    a_dpid: int
+    b_dpid: int
+    a_port: int
+    b_port: int
+    delay_ms: float
+    jitter_ms: float
+    cost: float
+    capacity_mbps: float | None
+    used_ab_mbps: float
+    used_ba_mbps: float
+
+
+class HostView(TypedDict):
+    name: str
+    switch: str
+    port: int | None
+    ip: str | None
+    ipv6: str | None
+    learned: bool
+
+
+class ServerView(TypedDict):
+    name: str
+    switch: str
+    port: int | None
+    return_port: int | None
+    functions: list[str]
+    delay_ms: float
+    cost: float
+    capacity_mbps: float | None
+    used_mbps: float
+    transparent: bool
+    watch: bool
+    drained: bool
+    state: Literal["up", "drained", "down", "silent"]
+
+
+class TopologyView(TypedDict):
+    switches: list[SwitchView]
+    links: list[LinkView]
+    hosts: list[HostView]
+    servers: list[ServerView]

@@ -1,0 +1,1 @@
+"""What the network says of itself: links, delays, hosts and group members."""

@@ -1,0 +1,67 @@
+"""What discovery is told, what it knows, and what it reports."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+PROBE_MAC = "01:80:c2:00:00:0e"
+"""LLDP's own address. Every switch hands these frames to the controller."""
+
+BOUNCE_MAC = "03:fc:57:00:00:01"
+"""Every switch readdresses these LLDP frames to PROBE_MAC and sends them back, with or without a controller."""
+
+CONTROLLER_MAC = "02:fc:57:00:00:02"
+"""The sender of all that the controller says to hosts. Every switch hands frames for it to the controller."""
+
+CONTROLLER_PORT = 0xFFFFFFFD
+"""OFPP_CONTROLLER: a frame sent there comes straight back, which times the control channel."""
+
+
+class Place(NamedTuple):
+    dpid: int
+    port: int
+
+    def __str__(self) -> str:
+        return f"{self.dpid}:{self.port}"
+
+
+class Port(NamedTuple):
+    number: int
+    up: bool
+    speed_mbps: float | None = None
+
+
+class PacketOut(NamedTuple):
+    dpid: int
+    port: int
+    frame: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class LiveLink:
+    """A link that is taken to work. `a < b`. Its delay is steady: it moves only when the filter is sure."""
+
+    a: Place
+    b: Place
+    delay_ms: float
+    jitter_ms: float = 0
+    confirmed: bool = True
+    """False while no probe can vouch for it: since a restart, or because neither switch has a control channel."""
+
+
+@dataclass(frozen=True, slots=True)
+class LinkChanged:
+    """A link appeared (`before` is None), went (`after` is None), or its delay or `confirmed` changed."""
+
+    before: LiveLink | None
+    after: LiveLink | None
+    cause: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class MembersChanged:
+    """Who listens to `group`, or to which of its sources, has changed."""
+
+    group: str
+
+
+Change = LinkChanged | MembersChanged

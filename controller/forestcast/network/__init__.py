@@ -1,0 +1,1 @@
+"""The network as typed data, and its file readers."""
