@@ -18,7 +18,7 @@ class ApiConfig:
     tls_key: str | None = None
     allowed_hosts: tuple[str, ...] = ()
     """Host names under which the API may be reached, besides `localhost` and IP addresses."""
-    max_body_bytes: int = 1_048_576
+    max_body_bytes: int = 262_144
     max_receivers: int = 2000
     max_effort: float = 20.0
     max_exact_time_s: float = 300.0

@@ -1,0 +1,86 @@
+"""The API as the controller runs it: on green threads, in the controller's own process."""
+
+import errno
+import logging
+import socket
+import ssl
+from typing import NoReturn
+
+import eventlet
+from eventlet.green.ssl import SSLContext
+
+from forestcast.api.app import create_app
+from forestcast.api.config import ApiConfig, setting
+from forestcast.api.connections import Connections
+from forestcast.api.context import Backend, Context
+from forestcast.control.messages import Notice, Took
+from forestcast.errors import InvalidInput, Unavailable
+
+log = logging.getLogger(__name__)
+
+
+class ApiServer:
+    def __init__(self, config: ApiConfig, backend: Backend) -> None:
+        self._config = config
+        self._app = create_app(config, backend)
+        self._context: Context = self._app.extensions["forestcast"]
+        self._connections: Connections | None = None
+        self.port = config.port
+        """Once started, the port that was bound."""
+
+    @property
+    def url(self) -> str:
+        host = f"[{self._config.host}]" if ":" in self._config.host else self._config.host
+        return f"{'https' if self._config.tls_cert else 'http'}://{host}:{self.port}"
+
+    def start(self) -> None:
+        """Bind, and serve in the background.
+
+        Raises `InvalidInput` for unsafe or unusable settings, and `Unavailable` if the port cannot be had.
+        """
+        config = self._config
+        if not config.on_loopback and not config.token:
+            raise InvalidInput(
+                f"the API will not listen on {config.host or 'all addresses'} without a token: "
+                f"set {setting('token')}, or listen on 127.0.0.1"
+            )
+        tls = _tls_context(config.tls_cert, config.tls_key) if config.tls_cert else None
+        listener = _listen(config.host, config.port)
+        self.port = listener.getsockname()[1]
+        self._connections = Connections(listener, self._app, config, tls)
+        log.info("API and map at %s", self.url)
+        if not config.on_loopback and not tls:
+            log.warning("the API's token crosses the network unencrypted; set %s", setting("tls_cert"))
+
+    def stop(self) -> None:
+        """Close the port and every connection. Safe to call twice, or without `start`."""
+        if self._connections:
+            self._connections.close()
+            self._connections = None
+
+    def observe(self, command: Notice | Took) -> None:
+        """Pass the core's news to event streams and metrics. Never blocks."""
+        self._context.observe(command)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    # eventlet would otherwise set SO_REUSEPORT, and a second controller would share the port unnoticed.
+    try:
+        return eventlet.listen((host, port), family, backlog=512, reuse_port=False)
+    except OSError as error:
+        hint = f"; is another controller running? {setting('port')} moves it" if error.errno == errno.EADDRINUSE else ""
+        raise Unavailable(f"the API cannot listen on {host} port {port}: {error.strerror}{hint}") from None
+
+
+def _tls_context(cert: str, key: str | None) -> ssl.SSLContext:
+    def refuse_passphrase() -> NoReturn:
+        raise InvalidInput(f"the API's TLS key {key or cert} is encrypted; give it one without a passphrase")
+
+    context = SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(cert, key, refuse_passphrase)
+    except OSError as error:
+        cause = "they are not a matching pair in PEM" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InvalidInput(f"cannot use the API's TLS certificate {cert} and key {key or cert}: {cause}") from None
+    return context

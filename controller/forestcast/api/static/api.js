@@ -1,0 +1,50 @@
+// The controller's REST API and its event stream. The token travels in a header, never in a URL.
+
+const TOKEN = "forestcast-token";
+
+export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
+
+export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
+
+/** A request that failed. `status` is 0 if there was no answer at all. */
+export class Problem extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+async function send(path, options) {
+  const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
+  if (options.body) headers["Content-Type"] = "application/json";
+  const response = await fetch(path, { ...options, headers }).catch(() => {
+    throw new Problem(0, "The controller does not answer");
+  });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({}));
+  throw new Problem(response.status, problem.detail ?? `The controller answered ${response.status}`);
+}
+
+export const get = async (path) => (await send(path, { signal: AbortSignal.timeout(10_000) })).json();
+
+export const post = async (path, body, signal) =>
+  (await send(path, { method: "POST", body: JSON.stringify(body), signal })).json();
+
+export const remove = (path) => send(path, { method: "DELETE" });
+
+export const sessionPath = (id) => `v1/sessions/${encodeURIComponent(id)}`;
+
+/** Yields `{kind: "open"}` once connected, and then `{kind, data}` for each event until the stream ends. */
+export async function* events(signal) {
+  const reader = (await send("v1/events", { signal })).body.pipeThrough(new TextDecoderStream()).getReader();
+  yield { kind: "open" };
+  let rest = "";
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+    const messages = (rest + chunk.value).split("\n\n");
+    rest = messages.pop();
+    for (const message of messages) {
+      const [, kind, data] = message.match(/^event: (.*)\ndata: (.*)$/) ?? [];
+      if (kind) yield { kind, data: JSON.parse(data) };
+    }
+  }
+}

@@ -1,0 +1,32 @@
+// Numbers as an operator reads them.
+
+export const ms = (value) => value.toFixed(Math.abs(value) < 100 ? 1 : 0);
+
+export const plain = (value) => String(Number(value.toFixed(2)));
+
+export const count = (number, noun, plural = `${noun}s`) => `${number} ${number === 1 ? noun : plural}`;
+
+export const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 }).format;
+
+export const shorten = (text, most = 22) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+
+export const rate = (mbps) => (mbps >= 1000 ? `${plain(mbps / 1000)} Gb/s` : `${plain(mbps)} Mb/s`);
+
+export const use = (used, capacity) => (capacity ? `${rate(used)} of ${rate(capacity)}` : rate(used));
+
+/** What is reserved in a link's busier direction. */
+export const linkUse = (link) => Math.max(link.used_ab_mbps, link.used_ba_mbps);
+
+/** The class that colours something by how full it is. */
+export function loadTone(used, capacity) {
+  if (!used) return "";
+  const share = capacity ? used / capacity : 0;
+  return share >= 0.9 ? "full" : share >= 0.6 ? "heavy" : "light";
+}
+
+export function clock(iso) {
+  const time = new Date(iso);
+  return time.toDateString() === new Date().toDateString()
+    ? time.toLocaleTimeString("en-GB")
+    : time.toLocaleDateString(undefined, { month: "short", day: "numeric" });
+}

@@ -1,0 +1,125 @@
+// The page's copy of the controller's state. Events bring changes at once; a slow poll brings delays and counters.
+
+import * as api from "./api.js";
+
+const POLL_MS = 3000;
+const LEAST_GAP_MS = 250;
+const RETRY_MS = 1000;
+const REMEMBER_LOST_LINK_MS = 600_000;
+
+const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+export class Live {
+  /** "connecting", "live" or "disconnected". */
+  connection = "connecting";
+  /** What is wrong with the controller or the connection to it, in words. */
+  trouble = null;
+  /** Links that vanished while the page was open stay in it for a while, with `lostAt` set. */
+  topology = null;
+  summaries = null;
+  session = null;
+  sessionMissing = false;
+
+  #selected = null;
+  #stream = new AbortController();
+  #sessionEvents = 0;
+  #refreshing = false;
+  #outdated = false;
+
+  constructor(onChange, askForToken) {
+    this.onChange = onChange;
+    this.askForToken = askForToken;
+  }
+
+  /** Follows the controller for as long as the page is open. */
+  async run() {
+    setInterval(() => this.connection === "live" && !document.hidden && this.refresh(), POLL_MS);
+    // A browser allows a host six connections in all, so a tab that is out of sight gives up its stream.
+    document.addEventListener("visibilitychange", () => document.hidden && this.#stream.abort());
+    for (;; await pause(RETRY_MS)) {
+      if (document.hidden) continue;
+      this.#stream = new AbortController();
+      try {
+        for await (const event of api.events(this.#stream.signal)) this.#receive(event);
+      } catch (error) {
+        if (!this.#stream.signal.aborted) this.#lose(error);
+        if (error.status === 401) api.setToken(await this.askForToken(api.hasToken()));
+      }
+    }
+  }
+
+  select(id) {
+    if (id === this.#selected) return;
+    this.#selected = id;
+    this.session = null;
+    this.sessionMissing = false;
+    if (this.connection === "live") this.refresh();
+  }
+
+  /** Reads everything again. A burst of calls becomes one read now and one after it. */
+  async refresh() {
+    this.#outdated = true;
+    if (this.#refreshing) return;
+    this.#refreshing = true;
+    while (this.#outdated) {
+      this.#outdated = false;
+      await this.#read().catch((error) => this.#lose(error));
+      await pause(LEAST_GAP_MS);
+    }
+    this.#refreshing = false;
+  }
+
+  #receive({ kind, data }) {
+    if (kind === "session" && data.id === this.#selected) {
+      this.#sessionEvents += 1;
+      this.session = data;
+      this.onChange();
+    }
+    this.refresh();
+  }
+
+  async #read() {
+    const [id, sessionEvents] = [this.#selected, this.#sessionEvents];
+    const [topology, list, session, trouble] = await Promise.all([
+      api.get("v1/topology"),
+      api.get("v1/sessions?view=summary"),
+      id === null ? null : api.get(api.sessionPath(id)).catch(nullIfMissing),
+      api.get("healthz").then(storeTrouble, (error) => `The controller is not ready: ${error.message}`),
+    ]);
+    this.topology = { ...topology, links: [...topology.links, ...this.#lostLinks(topology)] };
+    this.summaries = list.sessions;
+    // An event that came meanwhile may be newer than this answer.
+    if (id === this.#selected && sessionEvents === this.#sessionEvents) {
+      this.session = session;
+      this.sessionMissing = id !== null && session === null;
+    }
+    this.connection = "live";
+    this.trouble = trouble;
+    this.onChange();
+  }
+
+  #lostLinks({ links, switches }) {
+    const live = new Set(links.map((link) => link.id));
+    const names = new Set(switches.map(({ name }) => name));
+    return (this.topology?.links ?? [])
+      .filter((link) => !live.has(link.id) && names.has(link.a) && names.has(link.b))
+      .map((link) => ({ lostAt: Date.now(), ...link }))
+      .filter((link) => Date.now() - link.lostAt < REMEMBER_LOST_LINK_MS);
+  }
+
+  #lose(error) {
+    this.#stream.abort();
+    const cause = error instanceof api.Problem ? error.message : "The connection to the controller broke";
+    const stale = this.topology ? " What you see may be out of date." : "";
+    this.connection = "disconnected";
+    this.trouble = error.status === 401 ? null : `${cause}.${stale} Trying again…`;
+    this.onChange();
+  }
+}
+
+function nullIfMissing(error) {
+  if (error.status === 404) return null;
+  throw error;
+}
+
+const storeTrouble = (health) => (health.store_error ? `Changes cannot be saved: ${health.store_error}` : null);

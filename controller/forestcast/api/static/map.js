@@ -1,0 +1,135 @@
+// The map: its layout, controls and legend.
+
+import { Camera } from "./camera.js";
+import { byId, delegate, html, render, svg } from "./dom.js";
+import { trace } from "./forest.js";
+import { shorten } from "./format.js";
+import { Space } from "./labels.js";
+import { geographic, hasGeography, schematic } from "./layout.js";
+import { drawScene } from "./scene.js";
+import { attachTooltip } from "./tooltip.js";
+
+const NO_FOREST = { flows: [], stops: [], tones: new Map() };
+const LOAD_LEGEND = [["light", "under 60% reserved"], ["heavy", "60 to 90%"], ["full", "90% or more"]];
+const ZOOMS = { in: 1.5, out: 1 / 1.5 };
+
+export class NetworkMap {
+  #element = byId("map");
+  #topology = null;
+  #forest = NO_FOREST;
+  #focus = null;
+  #choice = { layout: "geographic", show: "delay" };
+  #layout = { signature: null };
+  #frame = null;
+  #camera = new Camera(this.#element, () => this.#redraw());
+
+  constructor() {
+    const tools = byId("tools");
+    delegate(tools, "click", "zoom", (way) => (way in ZOOMS ? this.#camera.zoom(ZOOMS[way]) : this.#camera.fit()));
+    delegate(tools, "click", "layout", (layout) => {
+      this.#choice.layout = layout;
+      this.#camera.fit();
+    });
+    delegate(tools, "click", "show", (show) => {
+      this.#choice.show = show;
+      this.#redraw();
+    });
+    attachTooltip(this.#element, () => this.#topology);
+  }
+
+  /** Shows the network, with `plan` on it if there is one. */
+  show(topology, plan) {
+    this.#topology = topology;
+    this.#forest = topology && plan ? trace(plan, topology) : NO_FOREST;
+    this.#redraw();
+  }
+
+  /** Makes one receiver's path stand out; `null` undoes that. */
+  highlight(receiver) {
+    if (receiver === this.#focus) return;
+    this.#focus = receiver;
+    this.#redraw();
+  }
+
+  #redraw() {
+    this.#frame ??= requestAnimationFrame(() => {
+      this.#frame = null;
+      this.#draw();
+    });
+  }
+
+  #draw() {
+    const topology = this.#topology;
+    const empty = !topology?.switches.length;
+    byId("no-switches").hidden = !topology || !empty;
+    byId("tools").hidden = empty;
+    render(byId("legend"), !empty && this.#legend());
+    if (empty) return render(this.#element);
+
+    byId("layouts").hidden = !hasGeography(topology);
+    for (const [name, chosen] of Object.entries(this.#choice)) {
+      for (const button of byId("tools").querySelectorAll(`[data-${name}]`)) {
+        button.ariaPressed = button.dataset[name] === chosen;
+      }
+    }
+    const layout = this.#arrange();
+    const view = this.#camera.view([...layout.points.values()]);
+    const points = new Map([...layout.points].map(([name, point]) => [name, view(point)]));
+    const frame = this.#element.getBoundingClientRect();
+    const space = new Space(frame.width, frame.height);
+    for (const { x, y, width, height } of ["tools", "legend"].map((id) => byId(id).getBoundingClientRect())) {
+      space.take({ x: x - frame.x + width / 2, y: y - frame.y + height / 2, width, height });
+    }
+    const focus = this.#forest.stops.some(({ name }) => name === this.#focus) ? this.#focus : null;
+    render(
+      this.#element,
+      svg("g", { class: "graticule" }, layout.project && graticule((...place) => view(layout.project(...place)), frame)),
+      drawScene({ topology, points, forest: this.#forest, show: this.#choice.show, focus, space }),
+    );
+  }
+
+  /** Switches stay where they are until the network grows or loses a switch: a cut link moves nothing. */
+  #arrange() {
+    const { switches, links } = this.#topology;
+    const arrange = this.#choice.layout === "geographic" && hasGeography(this.#topology) ? geographic : schematic;
+    const signature = JSON.stringify([arrange.name, switches.map((node) => [node.name, node.latitude, node.longitude])]);
+    if (signature !== this.#layout.signature || links.some(({ id }) => !this.#layout.links.has(id))) {
+      this.#layout = { signature, links: new Set(links.map(({ id }) => id)), ...arrange(this.#topology) };
+    }
+    return this.#layout;
+  }
+
+  #legend() {
+    const trees = [...this.#forest.tones].map(([server, tone]) => {
+      if (server === null) return [tone, tone === "feed" ? "feed from the source" : "tree from the source"];
+      return [tone, `tree of ${shorten(server)}`];
+    });
+    const lost = this.#topology.links.some((link) => link.lostAt) ? [["down", "link down"]] : [];
+    return [...(this.#choice.show === "load" ? LOAD_LEGEND : trees), ...lost].map(([tone, text]) =>
+      html("span", {}, html("i", { class: tone }), text),
+    );
+  }
+}
+
+/** Lines of latitude and longitude, at a spacing that suits the zoom. */
+function graticule(toScreen, { width, height }) {
+  const [origin, unit] = [toScreen(0, 0), toScreen(1, 1)];
+  const [east, north] = [unit.x - origin.x, origin.y - unit.y];
+  const step = [0.01, 0.1, 0.5, 1, 2, 5, 10, 30].find((degrees) => degrees * north > 130) ?? 60;
+  if (step * north > width) return [];
+  const between = (low, high) => {
+    const first = Math.ceil(low / step);
+    return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
+  };
+  const name = (degrees, signs) => `${Number(Math.abs(degrees).toFixed(2))}°${degrees ? signs[+(degrees < 0)] : ""}`;
+  const meridians = between(-origin.x / east, (width - origin.x) / east).map((longitude) => {
+    const { x } = toScreen(0, longitude);
+    const text = name(longitude - 360 * Math.round(longitude / 360), "EW");
+    return [svg("line", { x1: x, x2: x, y2: height }), svg("text", { x: x + 4, y: 9 }, text)];
+  });
+  const parallels = between(Math.max(-90, (origin.y - height) / north), Math.min(90, origin.y / north)).map((latitude) => {
+    const { y } = toScreen(latitude, 0);
+    return [svg("line", { y1: y, y2: y, x2: width }), svg("text", { x: 4, y: y - 8 }, name(latitude, "NS"))];
+  });
+  return [meridians, parallels];
+}

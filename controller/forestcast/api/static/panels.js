@@ -1,0 +1,146 @@
+// What stands beside the map: totals, the list of sessions, one session, a plan, and the network's capacity.
+
+import { html, svg } from "./dom.js";
+import { treeTones } from "./forest.js";
+import { clock, compact, count, linkUse, loadTone, ms, plain, rate, use } from "./format.js";
+
+const MOST_ROWS = 200;
+const STATES = ["down", "degraded", "active"];
+
+export const sessionLink = (id) => `#session=${encodeURIComponent(id)}`;
+export const problem = (text) => html("p", { class: "problem", role: "alert" }, text);
+export const empty = (text) => html("p", { class: "empty" }, text);
+
+const hint = (text) => html("p", { class: "hint" }, text);
+const dot = (tone) => html("i", { class: `dot ${tone}` });
+const badge = (state, text = state) => html("span", { class: `state ${state}` }, text);
+const nameCell = (name, tone) => html("td", { class: "name", title: name }, tone && dot(tone), name);
+const overflow = (items, advice) => items.length > MOST_ROWS && hint(`${items.length - MOST_ROWS} more ${advice}`);
+
+function gauge(value, limit, tone) {
+  const width = `${limit ? Math.min(100, (100 * value) / limit) : 0}%`;
+  return html("td", { class: "gauge" }, svg("svg", { class: `bar ${tone}` }, svg("rect", { width, height: "100%" })));
+}
+
+function figures(...items) {
+  const figure = ([value, name]) => html("div", {}, html("b", {}, value), html("span", {}, name));
+  return html("div", { class: "figures" }, items.filter(Boolean).map(figure));
+}
+
+export function totals({ switches, links, servers }, summaries) {
+  const total = (items, one, many) => html("span", {}, html("b", {}, items.length), ` ${items.length === 1 ? one : many}`);
+  const byState = Map.groupBy(summaries, ({ state }) => state);
+  return [
+    total(switches, "switch", "switches"),
+    total(links.filter((link) => !link.lostAt), "link", "links"),
+    total(servers, "server", "servers"),
+    total(summaries, "session", "sessions"),
+    STATES.slice(0, 2).map((state) => byState.has(state) && badge(state, `${byState.get(state).length} ${state}`)),
+  ];
+}
+
+/** Sessions in trouble come first. */
+export function sessionList(summaries, filter, selected) {
+  if (!summaries.length) return empty("No sessions yet. Choose New to plan the first.");
+  const words = filter.toLowerCase().split(/\s+/);
+  const matches = summaries
+    .filter(({ id, group, source, state }) => words.every((w) => `${id} ${group} ${source} ${state}`.toLowerCase().includes(w)))
+    .sort((a, b) => STATES.indexOf(a.state) - STATES.indexOf(b.state));
+  if (!matches.length) return empty("No session matches.");
+  const row = ({ id, group, source, state, receivers }) =>
+    html(
+      "a",
+      { class: "row", href: sessionLink(id), "aria-current": id === selected },
+      html("b", {}, dot(state), group),
+      html("small", {}, `${state === "active" ? "" : `${state} · `}${source} → ${count(receivers, "receiver")}`),
+    );
+  return [matches.slice(0, MOST_ROWS).map(row), overflow(matches, "match; narrow the filter.")];
+}
+
+export function sessionPanel({ id, state, request, plan, members, problems, history, traffic }, topology) {
+  const terms = [
+    `Session ${id}`,
+    plan.algorithm,
+    request.bandwidth_mbps && rate(request.bandwidth_mbps),
+    request.priority && `priority ${request.priority}`,
+    request.open_to_joins && `open to joins (${members.length} joined)`,
+  ];
+  const causes = Map.groupBy(problems, ({ cause }) => cause);
+  const entry = ({ time, event, detail }) =>
+    html(
+      "li",
+      {},
+      html("time", { datetime: time, title: time }, clock(time)),
+      html("div", {}, html("b", {}, event), html("span", {}, detail)),
+    );
+  return [
+    html(
+      "div",
+      { class: "heading" },
+      html("h2", {}, request.group),
+      badge(state),
+      html("button", { class: "danger", "data-delete": id }, "Delete"),
+    ),
+    html("p", { class: "hint" }, [request.source, ...(request.chain ?? []), "receivers"].join(" → ")),
+    hint(terms.filter(Boolean).join(" · ")),
+    [...causes].slice(0, MOST_ROWS).map(([cause, hit]) => problem(`${hit.map((p) => p.receiver).join(", ")}: ${cause}`)),
+    planPanel(plan, topology, [compact(traffic.packets), "packets"]),
+    html("h3", {}, "History"),
+    html("ol", { class: "history" }, history.toSorted((a, b) => Date.parse(a.time) - Date.parse(b.time)).reverse().map(entry)),
+  ];
+}
+
+/** The receivers stand in order of how near they are to their bounds. */
+export function planPanel(plan, topology, ...moreFigures) {
+  const tones = treeTones(plan, topology);
+  const headroom = (receiver) => receiver.bound_ms - receiver.delay_ms;
+  const receivers = plan.receivers.toSorted((a, b) => headroom(a) - headroom(b));
+  const row = (receiver) => {
+    const tone = headroom(receiver) > 0 ? tones.get(receiver.servers.at(-1) ?? null) : "late";
+    return html(
+      "tr",
+      { class: tone, "data-receiver": receiver.name, title: receiver.path.join(" → "), tabindex: 0 },
+      nameCell(receiver.name, tone),
+      gauge(receiver.delay_ms, receiver.bound_ms, tone),
+      html("td", { class: "number" }, ms(receiver.delay_ms), html("span", {}, ` / ${plain(receiver.bound_ms)} ms`)),
+    );
+  };
+  return [
+    figures(
+      [plain(plan.cost), "cost"],
+      [receivers.length ? `${ms(headroom(receivers[0]))} ms` : "–", "least headroom"],
+      ...moreFigures,
+    ),
+    html("h3", {}, "Delay against bound"),
+    receivers.length ? html("table", { id: "receivers" }, receivers.slice(0, MOST_ROWS).map(row)) : hint("No receiver is served."),
+    overflow(receivers, "have more headroom."),
+  ];
+}
+
+export function networkPanel({ switches, links, hosts, servers }) {
+  const share = (link) => linkUse(link) / (link.capacity_mbps ?? Infinity);
+  const busy = links.filter((link) => !link.lostAt && linkUse(link)).sort((a, b) => share(b) - share(a));
+  const load = (used, capacity) => [
+    gauge(used, capacity, loadTone(used, capacity)),
+    html("td", { class: "number", title: use(used, capacity) }, capacity ? `${Math.round((100 * used) / capacity)}%` : rate(used)),
+  ];
+  const linkRow = (link) => {
+    const ends = link.used_ab_mbps >= link.used_ba_mbps ? [link.a, link.b] : [link.b, link.a];
+    return html("tr", {}, nameCell(ends.join(" → ")), load(linkUse(link), link.capacity_mbps));
+  };
+  const serverRows = (server) => [
+    html("tr", {}, nameCell(server.name, server.state), load(server.used_mbps, server.capacity_mbps)),
+    html("tr", {}, html("td", { class: "about", colspan: 3 }, [`${server.state} at ${server.switch}`, ...server.functions].join(" · "))),
+  ];
+  const headless = switches.filter(({ connected }) => !connected).map(({ name }) => name);
+  return [
+    html("div", { class: "heading" }, html("h2", {}, "Network and capacity")),
+    headless.length > 0 && problem(`No control channel: ${headless.join(", ")}`),
+    links.filter((link) => link.lostAt).map(({ a, b }) => problem(`Link down: ${a} – ${b}`)),
+    figures([switches.length, "switches"], [hosts.length, "hosts"], [servers.length, "servers"]),
+    html("h3", {}, "Fullest links"),
+    busy.length ? html("table", { id: "fullest" }, busy.slice(0, 12).map(linkRow)) : hint("No session has reserved bandwidth."),
+    html("h3", {}, "Servers"),
+    servers.length ? html("table", {}, servers.map(serverRows)) : hint("None is declared, so sessions can have no chain."),
+  ];
+}

@@ -1,0 +1,157 @@
+// Draws links, flows, switches and labels in screen coordinates, so that zooming makes room instead of bigger text.
+
+import { svg } from "./dom.js";
+import { key } from "./forest.js";
+import { linkUse, loadTone, ms, rate, shorten } from "./format.js";
+import { textWidth } from "./labels.js";
+
+const PARALLEL_GAP = 22;
+const LANE_GAP = 5.5;
+const BADGE_HEIGHT = 17;
+const SIGNS = { source: "▶", server: "◆", receiver: "●", host: "○" };
+
+/**
+ * `points` maps switch names to the screen. `forest` is what `trace` gives, `show` is "delay" or "load",
+ * and `focus` names a receiver whose path is to stand out.
+ */
+export function drawScene({ topology, points, forest, show, focus, space }) {
+  const fade = (item) => (focus && !item.receivers?.has(focus) ? "faded" : "");
+  const wires = route(topology.links, points, show === "load" ? [] : forest.flows);
+  const tones = new Map([
+    ...forest.flows.map((flow) => [flow.to, flow.tone]),
+    ...forest.stops.toReversed().map((stop) => [stop.at, stop.tone]),
+  ]);
+  const radius = points.size > 80 ? 3.5 : 5;
+
+  const flows = wires.flatMap((wire) => wire.flows.map((flow, lane) => drawFlow(wire, flow, lane, fade(flow), space)));
+  const switches = topology.switches.map(({ name, connected }) => {
+    const { x, y } = points.get(name);
+    const r = tones.has(name) ? radius + 2 : radius;
+    const look = `${tones.has(name) ? `used ${tones.get(name)}` : ""} ${connected ? "" : "headless"}`;
+    space.take({ x, y, width: 2 * r, height: 2 * r });
+    return svg("circle", { class: `switch ${look}`, cx: x, cy: y, r, "data-switch": name });
+  });
+
+  // In order of importance, since the first to ask get the room.
+  const notable = (wire) => wire.flows.length || wire.link.lostAt || (show === "load" && linkUse(wire.link));
+  const badges = (stops) => drawBadges(stops, points, space, fade);
+  const names = (used) =>
+    [...points].filter(([name]) => tones.has(name) === used).map(([name, at]) => drawName(name, at, used, space));
+  const labels = [
+    badges(forest.stops),
+    names(true),
+    wires.filter(notable).map((wire) => drawMeasure(wire, show, true, space)),
+    badges(bystanders(topology, forest, "server")),
+    names(false),
+    forest.stops.length || points.size > 80 ? [] : badges(bystanders(topology, forest, "host")),
+    wires.filter((wire) => !notable(wire)).map((wire) => drawMeasure(wire, show, false, space)),
+  ];
+  return [wires.map((wire) => drawWire(wire, show)), flows, switches, labels].map((layer) => svg("g", {}, layer));
+}
+
+/** Gives each link its ends, a bend that parts it from parallel links, and the flows that cross it. */
+function route(links, points, flows) {
+  const leaving = Map.groupBy(flows, (flow) => key(flow.from, flow.from_port));
+  const drawn = links.filter(({ a, b }) => points.has(a) && points.has(b));
+  return [...Map.groupBy(drawn, ({ a, b }) => key(a, b)).values()].flatMap((parallel) =>
+    parallel.map((link, index) => ({
+      link,
+      ends: [points.get(link.a), points.get(link.b)],
+      bend: (index - (parallel.length - 1) / 2) * PARALLEL_GAP,
+      flows: [key(link.a, link.a_port), key(link.b, link.b_port)].flatMap((end) => leaving.get(end) ?? []),
+    })),
+  );
+}
+
+/** The wire's course, moved sideways by `shift`. */
+function curve({ ends: [p, q], bend }, shift = 0) {
+  const length = Math.hypot(q.x - p.x, q.y - p.y) || 1;
+  const [ux, uy] = [(q.x - p.x) / length, (q.y - p.y) / length];
+  const point = (t, aside) => ({ x: p.x + ux * length * t - uy * aside, y: p.y + uy * length * t + ux * aside });
+  const [start, control, end] = [point(0, shift), point(0.5, shift + 2 * bend), point(1, shift)];
+  return {
+    length,
+    degrees: (Math.atan2(uy, ux) * 180) / Math.PI,
+    d: `M${start.x} ${start.y}Q${control.x} ${control.y} ${end.x} ${end.y}`,
+    at: (t) => point(t, shift + 4 * bend * t * (1 - t)),
+  };
+}
+
+function drawWire(wire, show) {
+  const { link } = wire;
+  const tone = link.lostAt ? "down" : show === "load" ? loadTone(linkUse(link), link.capacity_mbps) : "";
+  const { d } = curve(wire);
+  const lines = [`link-line ${tone}`, "reach"].map((look) => svg("path", { class: look, d }));
+  return svg("g", { "data-link": link.id }, lines);
+}
+
+function drawFlow(wire, flow, lane, look, space) {
+  const course = curve(wire, (lane - (wire.flows.length - 1) / 2) * LANE_GAP);
+  const forward = flow.from === wire.link.a;
+  const { x, y } = course.at(forward ? 0.66 : 0.34);
+  const transform = `translate(${x} ${y}) rotate(${course.degrees + (forward ? 0 : 180)})`;
+  space.avoid(course);
+  return svg(
+    "g",
+    { class: `flow ${flow.tone} ${look}`, "data-crosses": wire.link.id },
+    svg("path", { d: course.d }),
+    course.length > 34 && svg("polygon", { points: "6,0 -4,4.5 -4,-4.5", transform }),
+  );
+}
+
+function drawName(name, at, used, space) {
+  const text = shorten(name);
+  const box = space.placeAround(at, textWidth(text) + 4, 13, used ? [8, 13] : [6]);
+  return box && svg("text", { class: `label ${used ? "used" : ""}`, x: box.x, y: box.y }, text);
+}
+
+function drawMeasure(wire, show, notable, space) {
+  const { link } = wire;
+  const text = link.lostAt ? "down" : show === "load" ? loadText(link) : `${ms(link.delay_ms)} ms`;
+  const course = curve(wire);
+  const width = textWidth(text, 10) + 6;
+  if (!text || (!link.lostAt && course.length < width + (notable ? 8 : 36))) return null;
+  // On a bare link the text sits on the line; where flows run, beside them.
+  const steepness = Math.abs(Math.sin((course.degrees * Math.PI) / 180));
+  const aside = 7 + (wire.flows.length * LANE_GAP) / 2 + steepness * (width / 2 - 6);
+  const courses = wire.flows.length ? [curve(wire, aside), curve(wire, -aside)] : [course];
+  const box = space.place([0.5, 0.38, 0.62].flatMap((t) => courses.map(({ at }) => ({ ...at(t), width, height: 13 }))));
+  const look = link.lostAt ? "down" : notable ? "used" : "";
+  return box && svg("text", { class: `label measure ${look}`, x: box.x, y: box.y }, text);
+}
+
+function loadText(link) {
+  const [used, capacity] = [linkUse(link), link.capacity_mbps];
+  if (!capacity) return used ? rate(used) : "";
+  return used ? `${Math.round((100 * used) / capacity)}% of ${rate(capacity)}` : rate(capacity);
+}
+
+/** The servers or hosts that the plan leaves out. */
+function bystanders(topology, forest, role) {
+  const used = new Set(forest.stops.map(({ name }) => name));
+  return topology[`${role}s`]
+    .filter(({ name }) => !used.has(name))
+    .map(({ name, switch: at, state = "up" }) => ({ role, name, at, tone: state === "up" ? "idle" : state }));
+}
+
+/** One badge for each role at each switch, sources and servers first. */
+function drawBadges(stops, points, space, fade) {
+  const roles = Object.keys(SIGNS);
+  const ordered = stops.filter(({ at }) => points.has(at)).sort((a, b) => roles.indexOf(a.role) - roles.indexOf(b.role));
+  return [...Map.groupBy(ordered, (stop) => key(stop.role, stop.at, stop.tone, stop.late)).values()].map((group) => {
+    const stop = group.find((member) => !fade(member)) ?? group[0];
+    const text = `${SIGNS[stop.role]} ${shorten(stop.name)}${group.length > 1 ? ` +${group.length - 1}` : ""}`;
+    const at = points.get(stop.at);
+    const width = textWidth(text) + 12;
+    const solid = stop.receivers && stop.role !== "receiver";
+    const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, stop.receivers ? [12, 24, 38] : [10, 20]);
+    if (!box) return null;
+    return svg(
+      "g",
+      { class: `badge ${stop.late ? "late" : stop.tone} ${solid ? "solid" : ""} ${fade(stop)}` },
+      svg("line", { x1: at.x, y1: at.y, x2: box.x, y2: box.y }),
+      svg("rect", { x: box.x - width / 2, y: box.y - BADGE_HEIGHT / 2, width, height: BADGE_HEIGHT, rx: 4 }),
+      svg("text", { x: box.x, y: box.y }, text),
+    );
+  });
+}
