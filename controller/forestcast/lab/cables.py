@@ -1,0 +1,107 @@
+"""Mininet links that have a delay, and that can fail in the ways real ones do."""
+
+from typing import Any
+
+from mininet.link import Link
+from mininet.node import Node, Switch
+
+from forestcast.lab.delayline import DelayLine
+from forestcast.lab.isolation import network_of
+from forestcast.lab.system import run, succeeds
+
+TRUNK_MTU = 1600
+"""Room for a host's full-size frame and a VLAN tag."""
+
+SPEED_MBPS = 10_000
+"""What a veth reports. Taps are set to the same, because a link's capacity defaults to its port speed."""
+
+
+def kernel_has_netem() -> bool:
+    found = succeeds("tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "0ms")
+    return found and succeeds("tc", "qdisc", "del", "dev", "lo", "root")
+
+
+def token_bucket(rate_mbps: float) -> list[str]:
+    """The words that make `tc` shape to a rate, with a queue of 50 ms."""
+    burst_bytes = max(16_000, round(rate_mbps * 1250))
+    return ["tbf", "rate", f"{round(rate_mbps * 1e6)}bit", "burst", str(burst_bytes), "latency", "50ms"]
+
+
+class Cable(Link):
+    """A veth pair, with netem if it has a delay; or, when given a delay line, two of its taps."""
+
+    def __init__(
+        self, *ends: Node, line: DelayLine | None, delay_ms: float, capacity_mbps: float | None, **params: Any
+    ) -> None:
+        self.line = line
+        self.delay_ms = delay_ms
+        self.capacity_mbps = capacity_mbps
+        self.is_cut = False
+        super().__init__(*ends, **params)
+        for end in self.ends:
+            with network_of(end.node.pid):
+                if isinstance(end.node, Switch):
+                    run("ip", "link", "set", "dev", end, "mtu", TRUNK_MTU)
+                if line:
+                    succeeds("ethtool", "-s", end, "speed", SPEED_MBPS, "duplex", "full")
+                else:
+                    # The userspace datapath would pass on frames whose checksum was left to the device.
+                    run("ethtool", "-K", end, "tx", "off")
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.intf1, self.intf2
+
+    def makeIntfPair(self, a: str, b: str, *addresses_and_nodes: Any, **options: Any) -> None:
+        if not self.line:
+            super().makeIntfPair(a, b, *addresses_and_nodes, **options)
+            return
+        self.line.join(a, b, self.delay_ms)
+        for name, node in zip((a, b), addresses_and_nodes[2:], strict=True):
+            if node.inNamespace:
+                run("ip", "link", "set", "dev", name, "netns", node.pid)
+
+    def down(self) -> None:
+        """Unplug it: both ends see their port go down."""
+        self._set_state("down")
+
+    def up(self) -> None:
+        self._set_state("up")
+
+    def cut(self) -> None:
+        """Drop every frame, while both ports stay up."""
+        self.is_cut = True
+        self._apply()
+
+    def mend(self) -> None:
+        self.is_cut = False
+        self._apply()
+
+    def set_delay(self, delay_ms: float) -> None:
+        self.delay_ms = delay_ms
+        self._apply()
+
+    def install_queues(self) -> None:
+        """Call this after a switch has taken the port, since Open vSwitch clears its queues."""
+        if self.line and self.capacity_mbps:
+            for end in self.ends:
+                run("tc", "qdisc", "replace", "dev", end, "root", *token_bucket(self.capacity_mbps))
+        elif not self.line and (self.delay_ms or self.capacity_mbps or self.is_cut):
+            self._apply()
+
+    def _apply(self) -> None:
+        if self.line:
+            self.line.join(self.intf1.name, self.intf2.name, self.delay_ms, self.is_cut)
+            return
+        netem = ["netem", "limit", "100000", "delay", f"{round(self.delay_ms * 1000)}us"]
+        netem += ["loss", "100%" if self.is_cut else "0%"]
+        if self.capacity_mbps:
+            netem += ["rate", f"{round(self.capacity_mbps * 1e6)}bit"]
+        for end in self.ends:
+            with network_of(end.node.pid):
+                run("tc", "qdisc", "replace", "dev", end, "root", "handle", "1:", *netem)
+
+    def _set_state(self, state: str) -> None:
+        for end in self.ends:
+            with network_of(end.node.pid):
+                run("ip", "link", "set", "dev", end, state)

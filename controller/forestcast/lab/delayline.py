@@ -1,0 +1,121 @@
+"""Link delay for kernels without netem: one process that holds pairs of tap devices and passes frames on late."""
+
+import contextlib
+import fcntl
+import gc
+import heapq
+import itertools
+import json
+import os
+import select
+import struct
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+
+from forestcast.lab.system import LabError, favour
+
+TUNSETIFF = 0x400454CA
+IFF_TAP_NO_PI = 0x1002
+
+
+class DelayLine:
+    """Starts the process, and gives it orders. Each call returns once the order is in force."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,
+        )
+        self._lock = threading.Lock()
+        favour(self._process.pid)
+
+    def join(self, a: str, b: str, delay_ms: float = 0, cut: bool = False) -> None:
+        """Set what happens to frames between taps `a` and `b`, which are made if they are new."""
+        assert self._process.stdin and self._process.stdout
+        with self._lock:
+            self._process.stdin.write(json.dumps([a, b, delay_ms, cut]).encode() + b"\n")
+            answer = self._process.stdout.readline().decode().strip()
+        if answer != "ok":
+            raise LabError(f"the delay line cannot join {a} and {b}: {answer or 'it has ended'}")
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+
+@dataclass(slots=True)
+class _Way:
+    """One direction of a link."""
+
+    out: int
+    delay_s: float
+    cut: bool
+
+
+class _Line:
+    def __init__(self) -> None:
+        self.taps: dict[str, int] = {}
+        self.ways: dict[int, _Way] = {}
+        self.in_flight: list[tuple[float, int, int, bytes]] = []
+        self.order = itertools.count()
+        self.poll = select.epoll()
+        self.poll.register(sys.stdin, select.EPOLLIN)
+
+    def run(self) -> None:
+        while True:
+            wait_s = max(0, self.in_flight[0][0] - time.monotonic()) if self.in_flight else None
+            # epoll counts its timeout in whole milliseconds; select, asked about the epoll, in microseconds.
+            if select.select([self.poll], [], [], wait_s)[0]:
+                for fd, _ in self.poll.poll(0):
+                    if fd in self.ways:
+                        self.take(fd)
+                    elif order := sys.stdin.readline():
+                        print(self.obey(*json.loads(order)), flush=True)
+                    else:
+                        return
+            while self.in_flight and self.in_flight[0][0] <= time.monotonic():
+                _, _, out, frame = heapq.heappop(self.in_flight)
+                with contextlib.suppress(OSError):  # The far port is down.
+                    os.write(out, frame)
+
+    def take(self, fd: int) -> None:
+        try:
+            frame = os.read(fd, 16384)
+        except BlockingIOError:
+            return
+        except OSError:  # Someone deleted the device.
+            self.poll.unregister(fd)
+            return
+        way = self.ways[fd]
+        if not way.cut:
+            heapq.heappush(self.in_flight, (time.monotonic() + way.delay_s, next(self.order), way.out, frame))
+
+    def obey(self, a: str, b: str, delay_ms: float, cut: bool) -> str:
+        try:
+            ends = self.tap(a), self.tap(b)
+        except OSError as error:
+            return str(error)
+        for near, far in (ends, ends[::-1]):
+            self.ways[near] = _Way(far, delay_ms / 1000, cut)
+        return "ok"
+
+    def tap(self, name: str) -> int:
+        if name not in self.taps:
+            fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            fcntl.ioctl(fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), IFF_TAP_NO_PI))
+            self.poll.register(fd, select.EPOLLIN)
+            self.taps[name] = fd
+        return self.taps[name]
+
+
+if __name__ == "__main__":
+    gc.disable()  # It makes no cycles, and a collection would be jitter.
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+    _Line().run()

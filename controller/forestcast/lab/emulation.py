@@ -1,0 +1,173 @@
+"""A network file brought to life: Mininet, Open vSwitch, network functions, the controller, and traffic."""
+
+import functools
+import json
+from pathlib import Path
+from typing import Any
+
+from mininet.net import Mininet
+from mininet.node import Host
+
+from forestcast.errors import NotFound
+from forestcast.lab.cables import Cable, kernel_has_netem
+from forestcast.lab.client import Api
+from forestcast.lab.controller import ControllerOptions, ControllerProcess
+from forestcast.lab.delayline import DelayLine
+from forestcast.lab.functions import Appliance, check_server
+from forestcast.lab.ground import Ground
+from forestcast.lab.isolation import network_of
+from forestcast.lab.switches import LabSwitch
+from forestcast.lab.system import LabError, set_sysctls, wait_for
+from forestcast.lab.traffic import PORT, Capture, Listener, Stream
+from forestcast.lab.wiring import Wiring
+from forestcast.network.load import network_to_dict
+from forestcast.network.model import Network
+from forestcast.network.numbering import numbered
+
+
+class Lab(Ground):
+    """`with Lab(network) as lab:` returns once the controller has found every link. Names are the network's own.
+
+    With `run_controller=False` the switches keep dialling, and `lab.controller.start()` or any other program that
+    listens on OpenFlow's port can take them.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        options: ControllerOptions | None = None,
+        *,
+        logs: Path | None = None,
+        run_controller: bool = True,
+    ) -> None:
+        super().__init__(logs)
+        for server in network.servers:
+            check_server(server)
+        self.network = numbered(network)
+        self._options = options or ControllerOptions()
+        self._run_controller = run_controller
+        self._streams: list[Stream] = []
+        self._readers: list[Listener | Capture] = []
+
+    def _build(self) -> None:
+        super()._build()
+        network_file = self.folder / "network.json"
+        network_file.write_text(json.dumps(network_to_dict(self.network)))
+        self.controller = ControllerProcess(
+            self._options, self.folder / "state", self.logs / "controller.log", network_file
+        )
+        self._cleanup.callback(self.controller.end)
+        if self._run_controller:
+            self.controller.start()
+        self.has_netem = kernel_has_netem()
+        line = None if self.has_netem else DelayLine()
+        if line:
+            self._cleanup.callback(line.stop)
+        switch = functools.partial(LabSwitch, datapath=self.ovs.datapath)
+        self.net = Mininet(switch=switch, link=Cable, controller=None, build=False)
+        self._cleanup.callback(self._end_shells)
+        self._wiring = Wiring(self.net, self.network, line)
+        self.net.built = True
+        self.net.start()
+        for cable in self.net.links:
+            cable.install_queues()
+        self._appliances: dict[str, Appliance] = {}
+        for server in self.network.servers:
+            self._appliances[server.name] = Appliance(server, self.host(server.name))
+            self._cleanup.callback(self._appliances[server.name].stop)
+        self._cleanup.callback(self.stop_traffic)
+        if self._run_controller:
+            self.wait_until_ready()
+
+    def _end_shells(self) -> None:
+        """Devices go with their namespaces, which is much quicker than Mininet's deleting them one by one."""
+        for node in self.net.values():
+            node.terminate()
+
+    @property
+    def api(self) -> Api:
+        return self.controller.api
+
+    def wait_until_ready(self, timeout_s: float = 60) -> None:
+        """Wait until the controller is healthy, and knows every switch and link."""
+        self.controller.wait_until_healthy()
+
+        def missing() -> list[str]:
+            topology = self.api.topology()
+            connected = {switch["name"] for switch in topology["switches"] if switch["connected"]}
+            found = {(link[end], link[f"{end}_port"]) for link in topology["links"] for end in "ab"}
+            return [switch.name for switch in self.network.switches if switch.name not in connected] + [
+                f"{link.a} - {link.b}" for link in self.network.links if (link.a, link.a_port) not in found
+            ]
+
+        try:
+            wait_for(lambda: not missing(), "discovery", timeout_s, every_s=0.1)
+        except LabError as error:
+            raise LabError(f"{error}: the controller has not found {', '.join(missing())}") from None
+
+    @property
+    def nodes(self) -> dict[str, Any]:
+        """Mininet's node for each name. Its own `name` is one that is safe for a device."""
+        return self._wiring.nodes
+
+    def switch(self, name: str) -> LabSwitch:
+        return self._node(name, LabSwitch, "switch")
+
+    def host(self, name: str) -> Host:
+        """A host or a server."""
+        return self._node(name, Host, "host")
+
+    def server(self, name: str) -> Appliance:
+        if name not in self._appliances:
+            raise NotFound(f"the lab has no server {name}")
+        return self._appliances[name]
+
+    def address(self, name: str, version: int = 4) -> str:
+        return self._wiring.addresses[name][version == 6]
+
+    def cables(self, a: str, b: str) -> list[Cable]:
+        """Between two switches, or a host or server and its switch, in the network's order."""
+        return self.net.linksBetween(self._node(a, object, "node"), self._node(b, object, "node"))
+
+    def cable(self, a: str, b: str) -> Cable:
+        """The first of `cables`."""
+        if cables := self.cables(a, b):
+            return cables[0]
+        raise NotFound(f"the lab has no link between {a} and {b}")
+
+    def stream(self, source: str, group: str, **options: Any) -> Stream:
+        """Start to send. The options are those of `Stream`."""
+        self._streams.append(stream := Stream(self.host(source), group, **options))
+        return stream
+
+    def listen(self, host: str, group: str, *, port: int = PORT, source: str | None = None) -> Listener:
+        """Join `group` with a kernel socket, for any source or for the address `source`."""
+        self._readers.append(listener := Listener(self.host(host), group, port=port, source=source))
+        return listener
+
+    def force_igmp(self, host: str, version: int) -> None:
+        """Make a host speak IGMP `version` 2, or with 0 the newest again."""
+        with network_of(self.host(host).pid):
+            set_sysctls({f"ipv4/conf/{self.host(host).defaultIntf()}/force_igmp_version": version})
+
+    def capture(self, name: str, toward: str | Cable | None = None) -> Capture:
+        """Record a host's port, or the port of a switch that leads `toward` a neighbour or into a cable."""
+        if toward is None:
+            port = self.host(name).defaultIntf()
+        else:
+            cable = self.cable(name, toward) if isinstance(toward, str) else toward
+            port = next(end for end in cable.ends if end.node is self.nodes[name])
+        self._readers.append(capture := Capture(port))
+        return capture
+
+    def stop_traffic(self) -> None:
+        """End every stream, listener and capture."""
+        while self._streams:
+            self._streams.pop().stop()
+        while self._readers:
+            self._readers.pop().close()
+
+    def _node(self, name: str, kind: type, word: str) -> Any:
+        if name not in self.nodes or not isinstance(self.nodes[name], kind):
+            raise NotFound(f"the lab has no {word} {name}")
+        return self.nodes[name]
