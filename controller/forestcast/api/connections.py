@@ -1,6 +1,7 @@
 """HTTP connections, kept so that no client, however slow, takes the place of another."""
 
 import contextlib
+import io
 import logging
 import socket
 import ssl
@@ -49,13 +50,33 @@ class _Client:
             twin.shutdown(socket.SHUT_RDWR)
 
 
+class _Reader(io.BufferedReader):
+    """Gives way while it reads a body. A green socket does so only when it is empty, which a fast sender prevents."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        eventlet.sleep(0)
+        return super().read(size)
+
+    def readline(self, size: int | None = None, /) -> bytes:
+        if size is None:  # eventlet reads the lines between a body's chunks with no limit.
+            eventlet.sleep(0)
+            size = wsgi.MAX_HEADER_LINE
+        return super().readline(size)
+
+
 class _Protocol(wsgi.HttpProtocol):
     minimum_chunk_size = 0  # Events leave as they come.
+    rfile: io.BufferedReader
+
+    def setup(self) -> None:
+        super().setup()
+        self.rfile = _Reader(self.rfile.detach())
 
     def handle_one_request(self) -> None:
         self.client: _Client = self.conn_state[3]
         self.client.await_request()
         super().handle_one_request()
+        eventlet.sleep(0)  # The next request may be in the buffer already.
 
     def handle_one_response(self) -> None:
         if self.client.dropped:  # Its headers were cut short.
@@ -96,7 +117,6 @@ class Connections:
             log_output=False,
             debug=False,
             socket_timeout=config.client_timeout_s,
-            capitalize_response_headers=False,
         )
         self._acceptor = eventlet.spawn(self._accept)
 
