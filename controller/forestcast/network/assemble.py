@@ -1,0 +1,150 @@
+"""From a mapping in the file's shape to a `Network` whose parts agree with each other, and back."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+from forestcast.errors import InvalidInput
+from forestcast.network.geography import fibre_delay_ms
+from forestcast.network.model import Link, Network, Switch
+from forestcast.network.names import nearest, quoted, suggest
+from forestcast.network.schema import LinkEntry, NetworkFile
+from forestcast.network.text import Place, describe_place
+from forestcast.network.validation import invalid, validated
+
+SET_A_DEFAULT = "set a default with --default-delay-ms (default_delay_ms in Python)"
+
+_MAX_TYPO_CHECKS = 20
+
+
+class NetworkWarning(UserWarning):
+    """A network loaded, but something in it was guessed or left out."""
+
+
+def warn(name: str, what: str, examples: Sequence[str] = ()) -> None:
+    """Issue a NetworkWarning that lists the first few `examples`."""
+    listed = ", ".join(examples[:5]) + (f" and {len(examples) - 5} more" if len(examples) > 5 else "")
+    warnings.warn(f"{name}: {what}{': ' if listed else ''}{listed}", NetworkWarning, stacklevel=2)
+
+
+def network_from_dict(data: Any, name: str, default_delay_ms: float | None = None) -> Network:
+    """Check `data` and build its network. A link with no delay gets that of its length, else the default."""
+    return _Assembly(data, name, default_delay_ms).network()
+
+
+def network_to_dict(network: Network) -> dict[str, Any]:
+    """The network in the file's shape, ready for JSON or YAML, without what is default. It loads back equal."""
+    sections = {field.name: getattr(network, field.name) for field in dataclasses.fields(network)}
+    return {key: [entry_to_dict(entry) for entry in entries] for key, entries in sections.items() if entries}
+
+
+def entry_to_dict(entry: Any) -> dict[str, Any]:
+    """One switch, link, host or server in the file's shape."""
+    values = ((field, getattr(entry, field.name)) for field in dataclasses.fields(entry))
+    return {f.name: list(value) if isinstance(value, tuple) else value for f, value in values if value != f.default}
+
+
+class _Assembly:
+    def __init__(self, data: Any, name: str, default_delay_ms: float | None) -> None:
+        self.data, self.name, self.default_delay_ms = data, name, default_delay_ms
+        self.file = validated(NetworkFile, data, name)
+        self.switches = {s.name: Switch(s.name, s.dpid, s.latitude, s.longitude) for s in self.file.switches}
+
+    def network(self) -> Network:
+        self._add_unlisted_switches()
+        links = tuple(self._link(index, entry) for index, entry in enumerate(self.file.links))
+        hosts = tuple(entry.to_host(entry.name) for entry in self.file.hosts)
+        servers = tuple(entry.to_server(entry.name) for entry in self.file.servers)
+        network = Network(tuple(self.switches.values()), links, hosts, servers)
+        if not network.switches:
+            raise InvalidInput(f"{self.name}: has no switches, links, hosts or servers")
+        self._check_names()
+        self._check_unique("dpid", ((s.dpid, ("switches", i, "dpid")) for i, s in enumerate(self.file.switches)))
+        for key in ("ip", "ipv6"):
+            self._check_unique("address", ((getattr(h, key), ("hosts", i, key)) for i, h in enumerate(hosts)))
+        self._check_ports(network)
+        return network
+
+    def _add_unlisted_switches(self) -> None:
+        listed = list(self.switches)
+        unlisted: dict[str, Place] = {}
+        for index, link in enumerate(self.file.links):
+            for key, name in (("a", link.a), ("b", link.b)):
+                if name not in self.switches:
+                    self.switches[name] = Switch(name)
+                    unlisted[name] = ("links", index, key)
+        if listed and unlisted:
+            for name, place in list(unlisted.items())[:_MAX_TYPO_CHECKS]:
+                self._refuse_typo(name, place, listed)
+            warn(self.name, "links name switches that are not listed under switches", list(unlisted))
+
+        # A controller's inventory may name no switch at all, and leave them to be discovered.
+        is_inventory = not self.switches
+        for place, entry in self._attached():
+            if is_inventory:
+                self.switches.setdefault(entry.switch, Switch(entry.switch))
+            elif entry.switch not in self.switches:
+                cause = f"unknown switch {quoted(entry.switch)}{suggest(entry.switch, self.switches)}"
+                raise self._invalid((*place, "switch"), cause)
+
+    def _refuse_typo(self, name: str, place: Place, listed: list[str]) -> None:
+        match = nearest(name, listed)
+        if match is not None and re.sub(r"\d", "", match) != re.sub(r"\d", "", name):  # s12 is no typo of s11.
+            cause = f"unknown switch {quoted(name)}{suggest(name, [match])}; if it is another, list it under switches"
+            raise self._invalid(place, cause)
+
+    def _link(self, index: int, entry: LinkEntry) -> Link:
+        if entry.a == entry.b:
+            raise self._invalid(("links", index), f"joins {quoted(entry.a)} to itself")
+        delay_ms = entry.delay_ms if entry.delay_ms is not None else self._missing_delay_ms(index, entry)
+        return Link(entry.a, entry.b, delay_ms, entry.cost, entry.a_port, entry.b_port, entry.capacity_mbps)
+
+    def _missing_delay_ms(self, index: int, entry: LinkEntry) -> float:
+        a, b = self.switches[entry.a], self.switches[entry.b]
+        if a.latitude is not None and a.longitude is not None and b.latitude is not None and b.longitude is not None:
+            return fibre_delay_ms((a.latitude, a.longitude), (b.latitude, b.longitude))
+        if self.default_delay_ms is None:
+            cause = f"has no delay_ms; give it one, give both switches coordinates, or {SET_A_DEFAULT}"
+            raise self._invalid(("links", index), cause)
+        return self.default_delay_ms
+
+    def _attached(self) -> Iterator[tuple[Place, Any]]:
+        for section in ("hosts", "servers"):
+            for index, entry in enumerate(getattr(self.file, section)):
+                yield (section, index), entry
+
+    def _check_names(self) -> None:
+        self._check_unique("name", ((s.name, ("switches", i, "name")) for i, s in enumerate(self.file.switches)))
+        self._check_unique("name", ((entry.name, (*place, "name")) for place, entry in self._attached()))
+        for place, entry in self._attached():
+            if entry.name in self.switches:
+                raise self._invalid((*place, "name"), f"{quoted(entry.name)} is already the name of a switch")
+
+    def _check_unique(self, kind: str, values: Iterator[tuple[Hashable, Place]]) -> None:
+        first: dict[Hashable, Place] = {}
+        for value, place in values:
+            if value is not None and first.setdefault(value, place) != place:
+                owner = describe_place("", first[value][:-1])
+                raise self._invalid(place, f"{quoted(value)} is already the {kind} of {owner}")
+
+    def _check_ports(self, network: Network) -> None:
+        """A link's port and a server's input are their own. Hosts share with each other, or with one return port."""
+        uses = [
+            *((link.a, link.a_port, ("links", i, "a_port")) for i, link in enumerate(network.links) if link.a_port),
+            *((link.b, link.b_port, ("links", i, "b_port")) for i, link in enumerate(network.links) if link.b_port),
+            *((s.switch, s.port, ("servers", i, "port")) for i, s in enumerate(network.servers)),
+            *((s.switch, s.return_port, ("servers", i, "return_port")) for i, s in enumerate(network.servers)),
+            *((host.switch, host.port, ("hosts", i, "port")) for i, host in enumerate(network.hosts)),
+        ]
+        first: dict[tuple[str, int], Place] = {}
+        for switch, port, place in uses:
+            if port is None or (owner := first.setdefault((switch, port), place)) == place:
+                continue
+            if place[0] != "hosts" or not (owner[0] == "hosts" or owner[-1] == "return_port"):
+                cause = f"port {port} of {quoted(switch)} is already used by {describe_place('', owner[:-1])}"
+                raise self._invalid(place, cause)
+
+    def _invalid(self, place: Place, cause: str) -> InvalidInput:
+        return invalid(self.data, self.name, place, cause)

@@ -1,0 +1,61 @@
+"""What may be a name, and which name a typo was meant to be."""
+
+import difflib
+import itertools
+import unicodedata
+from collections.abc import Iterable
+
+from forestcast.errors import InvalidInput
+
+MAX_NAME_LENGTH = 128
+_MAX_COMPARED = 20_000
+_JOINERS = {0x200C: None, 0x200D: None}  # Invisible, but part of Persian and Indic spelling.
+
+
+def check_name(name: str) -> str:
+    """Return `name` trimmed and in NFC, so that names which look the same are the same.
+
+    Raises InvalidInput if it is empty, too long, or holds a character that cannot be printed.
+    """
+    if len(name) > MAX_NAME_LENGTH:
+        raise InvalidInput(f"a name has at most {MAX_NAME_LENGTH} characters, and {quoted(name)} has {len(name)}")
+    clean = unicodedata.normalize("NFC", str(name).replace("\N{NO-BREAK SPACE}", " ").strip(" \t"))
+    if not clean:
+        raise InvalidInput("a name cannot be empty")
+    if not clean.isprintable() and not clean.translate(_JOINERS).isprintable():
+        raise InvalidInput(f"the name {quoted(name)} holds a character that cannot be printed")
+    return clean
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` most resembles, ignoring case and accents, if any is close."""
+    folded = {_fold(other): other for other in itertools.islice(known, _MAX_COMPARED)}
+    wanted = _fold(name[:MAX_NAME_LENGTH])
+    matches = difflib.get_close_matches(wanted, folded, n=1) or [key for key in folded if key.startswith(wanted + "_")]
+    return folded[matches[0]] if matches else None
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Text to append to an error: ` (did you mean 'x'?)`, or nothing."""
+    match = nearest(name, known)
+    return "" if match is None else f" (did you mean {quoted(match)}?)"
+
+
+def quoted(value: object) -> str:
+    """A user's value as an error shows it: on one line, escaped and of bounded length."""
+    if isinstance(value, dict):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    text = repr(value[:61] if isinstance(value, str) else value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _fold(name: str) -> str:
+    if name.isascii():
+        return name.lower()
+    return "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))

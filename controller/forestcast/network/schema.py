@@ -1,0 +1,130 @@
+"""The shape of a network file. The API takes the same hosts and servers."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+
+from forestcast.errors import InvalidInput
+from forestcast.network.model import Host, Server
+from forestcast.network.names import check_name
+from forestcast.network.units import Cost, DelayMs, Dpid, Flag, HostAddress, Latitude, Longitude, Mbps, Name, Port
+from forestcast.network.validation import Spec, distinct, validated
+
+__all__ = ["MAX_CHAIN", "Functions", "HostSpec", "LinkPatch", "NetworkFile", "ServerSpec", "check_name", "validated"]
+
+MAX_CHAIN = 16
+
+
+def _each_once(names: tuple[str, ...]) -> tuple[str, ...]:
+    distinct(names)
+    return names
+
+
+Names = Annotated[tuple[Name, ...], AfterValidator(_each_once)]
+Functions = Annotated[tuple[Name, ...], Field(max_length=MAX_CHAIN), AfterValidator(_each_once)]
+
+
+class HostSpec(Spec):
+    """A source or receiver."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"switch": "s1", "port": 3, "ip": "10.0.0.7"}]})
+
+    switch: Name = Field(description="The switch that it is plugged into.")
+    port: Port | None = Field(None, description="That switch's OpenFlow port number.")
+    ip: HostAddress | None = Field(None, description="Its IPv4 address.")
+    ipv6: HostAddress | None = Field(None, description="Its IPv6 address.")
+    delay_ms: DelayMs = Field(0, description="The delay of its access link.")
+    cost: Cost = Field(0, description="The cost of its access link.")
+
+    @model_validator(mode="after")
+    def _one_address_of_each_family(self) -> Self:
+        if self.ipv6 and ":" not in self.ipv6:
+            raise InvalidInput(f"ipv6 holds the IPv4 address {self.ipv6}, which belongs in ip")
+        if self.ipv6 and self.ip and ":" in self.ip:
+            raise InvalidInput("ip and ipv6 both hold IPv6 addresses; a host has one of each family")
+        return self
+
+    def to_host(self, name: str) -> Host:
+        ip, ipv6 = (None, self.ip) if self.ip and ":" in self.ip else (self.ip, self.ipv6)
+        return Host(check_name(name), self.switch, self.port, ip, ipv6, self.delay_ms, self.cost)
+
+
+class ServerSpec(Spec):
+    """A black box that applies all its functions, in order, and returns the stream."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"switch": "s2", "port": 4, "functions": ["firewall"], "delay_ms": 0.4}]}
+    )
+
+    switch: Name = Field(description="The switch that it is plugged into.")
+    functions: Functions = Field((), description="What it applies, in order.")
+    delay_ms: DelayMs = Field(0, description="The time from the switch, through it, and back.")
+    cost: Cost = Field(0, description="Paid once by each session that uses it.")
+    port: Port | None = Field(None, description="The OpenFlow port on which it takes the stream.")
+    return_port: Port | None = Field(None, description="The port on which it returns the stream, if that is another.")
+    capacity_mbps: Mbps | None = Field(None, description="The bandwidth that sessions may reserve on it.")
+    transparent: Flag = Field(False, description="It passes frames on with their VLAN tag.")
+    watch: Flag = Field(False, description="Treat it as failed when it takes packets and returns none.")
+    drained: Flag = Field(False, description="Under maintenance: no plan may use it.")
+
+    def to_server(self, name: str) -> Server:
+        fields = {key: getattr(self, key) for key in ServerSpec.model_fields}
+        if self.return_port == self.port:
+            fields["return_port"] = None
+        return Server(check_name(name), **fields)
+
+
+class LinkPatch(Spec):
+    """What an operator may change about a link. Its delay is always measured."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"cost": 5, "capacity_mbps": 1000}]})
+
+    cost: Cost | None = Field(None, description="Paid once for each stage of a session that crosses it.")
+    capacity_mbps: Mbps | None = Field(None, description="The bandwidth that sessions may reserve, each way.")
+
+
+class SwitchEntry(Spec):
+    name: Name
+    dpid: Dpid | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return value if isinstance(value, Mapping) else {"name": value}
+
+    @model_validator(mode="after")
+    def _both_coordinates(self) -> Self:
+        if (self.latitude is None) != (self.longitude is None):
+            raise InvalidInput("give both latitude and longitude, or neither")
+        return self
+
+
+class LinkEntry(Spec):
+    a: Name
+    b: Name
+    delay_ms: DelayMs | None = None
+    cost: Cost = 1
+    a_port: Port | None = None
+    b_port: Port | None = None
+    capacity_mbps: Mbps | None = None
+
+
+class HostEntry(HostSpec):
+    name: Name
+
+
+class ServerEntry(ServerSpec):
+    name: Name
+
+
+_BLANK_IS_EMPTY = BeforeValidator(lambda section: () if section is None else section)
+
+
+class NetworkFile(Spec):
+    switches: Annotated[tuple[SwitchEntry, ...], _BLANK_IS_EMPTY] = ()
+    links: Annotated[tuple[LinkEntry, ...], _BLANK_IS_EMPTY] = ()
+    hosts: Annotated[tuple[HostEntry, ...], _BLANK_IS_EMPTY] = ()
+    servers: Annotated[tuple[ServerEntry, ...], _BLANK_IS_EMPTY] = ()
