@@ -1,0 +1,109 @@
+"""From probe timings to a link's delay and jitter.
+
+Queues and busy processors only ever add time, so the least of several timings is the best one. A probe also spends
+time in control channels; a loop probe, which a switch hands straight back, measures just that part.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from statistics import fmean, median_low
+from typing import NamedTuple
+
+KEPT = 32
+"""Timings kept for each route."""
+
+
+class Timings:
+    """How long the latest probes took on one route."""
+
+    __slots__ = ("_sent_at", "_took_ms", "latest_sent_at")
+
+    def __init__(self) -> None:
+        self._sent_at: deque[float] = deque(maxlen=KEPT)
+        self._took_ms: deque[float] = deque(maxlen=KEPT)
+        self.latest_sent_at = -math.inf
+
+    def add(self, sent_at: float, received_at: float) -> bool:
+        """Record a probe, unless it is a replay: no newer than one that has arrived already."""
+        if sent_at <= self.latest_sent_at:
+            return False
+        self.latest_sent_at = sent_at
+        self._sent_at.appendleft(sent_at)
+        self._took_ms.appendleft((received_at - sent_at) * 1000)
+        return True
+
+    def least_ms(self, latest: int) -> float:
+        """The least of the latest few, or zero if there is none."""
+        return min(islice(self._took_ms, latest), default=0.0)
+
+    def since(self, start: float) -> list[float]:
+        return [took for sent_at, took in zip(self._sent_at, self._took_ms, strict=True) if sent_at >= start]
+
+    def variation_ms(self) -> float:
+        """The median difference between successive timings, which a step or a stall does not move."""
+        return median_low([abs(x - y) for x, y in pairwise(islice(self._took_ms, KEPT // 2))] or [0.0])
+
+
+class Reading(NamedTuple):
+    delay_ms: float
+    noise_ms: float
+    """How far typical timings lay above the least ones: a measure of how wrong `delay_ms` may be."""
+    samples: int
+
+
+@dataclass(frozen=True, slots=True)
+class Circuit:
+    """Routes that together cross a link once each way, and the loops of the control channels that they use."""
+
+    routes: tuple[Timings, ...]
+    loops: tuple[Timings, ...]
+
+    def closed_at(self) -> float:
+        """The latest time at which both directions are known to have worked."""
+        return min(self.routes[0].latest_sent_at, self.routes[-1].latest_sent_at)
+
+    def glance_ms(self, latest: int) -> float:
+        """A rough delay from the latest few probes, and loops that may be much older."""
+        total = 0.0
+        for route, loop in zip(self.routes, self.loops, strict=True):
+            total += route.least_ms(latest) - loop.least_ms(8)
+        return max(0.0, total / 2)
+
+    def read(self, start: float) -> Reading:
+        """The delay from probes and loops that were all sent since `start`, and so met the same conditions."""
+        routes = [route.since(start) for route in self.routes]
+        loops = [loop.since(start) for loop in self.loops]
+        samples = min(map(len, routes + loops))
+        if not samples:
+            return Reading(0.0, math.inf, 0)
+        delay_ms = (sum(map(min, routes)) - sum(map(min, loops))) / 2
+        noise_ms = fmean(median_low(took) - min(took) for took in routes + loops)
+        return Reading(max(0.0, delay_ms), noise_ms, samples)
+
+    def jitter_ms(self) -> float:
+        """The variation of the probes that the control channels do not explain."""
+        probes = sum(route.variation_ms() ** 2 for route in self.routes)
+        loops = sum(loop.variation_ms() ** 2 for loop in self.loops)
+        return math.sqrt(max(0.0, probes - loops) / 2)
+
+
+class Pauses:
+    """The times when the controller did not run. A probe that arrives in one is timed too long."""
+
+    LEAST_S = 0.03
+
+    def __init__(self) -> None:
+        self._ticked_at = math.inf
+        self._pauses: deque[tuple[float, float]] = deque(maxlen=KEPT)
+
+    def tick(self, now: float) -> None:
+        if now - self._ticked_at > self.LEAST_S:
+            self._pauses.append((now, now - self._ticked_at))
+        self._ticked_at = now
+
+    def blur_ms(self, start: float, samples: int) -> float:
+        """A typical pause since `start`, if there were so many that every one of the samples may have met one."""
+        lengths = [length for end, length in self._pauses if end > start]
+        return 1000 * median_low(lengths) if 2 * len(lengths) > samples else 0.0

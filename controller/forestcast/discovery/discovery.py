@@ -1,0 +1,165 @@
+"""The one door to discovery: switch events and frames go in; frames to send, and changes, come out."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from ipaddress import ip_address
+
+from forestcast.discovery.facts import Change, LiveLink, MembersChanged, PacketOut, Place, Port
+from forestcast.discovery.hosts import Hosts
+from forestcast.discovery.links import Links
+from forestcast.discovery.members import Members
+from forestcast.discovery.neighbours import names_a_host, sender_address
+from forestcast.discovery.pacing import Allowance
+from forestcast.discovery.prober import Prober
+from forestcast.discovery.reports import read_records
+from forestcast.discovery.switches import Switches
+from forestcast.discovery.timing import Timing
+from forestcast.discovery.wire import LLDP, OWN_MAC, read_datagram
+
+HEARD_PER_S, HEARD_AT_ONCE = 500, 2500
+"""Frames, and records in reports, that are read from one port. Probes are not counted."""
+
+ASKED_PER_S, ASKED_AT_ONCE = 1000, 40
+"""Queries, and again questions for addresses, that are sent to hosts. Probes have a budget of their own."""
+
+_DEFAULT_TIMING = Timing()
+
+
+class Discovery:
+    """Links with their delays, hosts, and group members. Does no I/O; every time is in seconds on one steady clock."""
+
+    def __init__(self, key: bytes, timing: Timing = _DEFAULT_TIMING) -> None:
+        self._switches = Switches()
+        self._links = Links(self._switches, timing)
+        self._prober = Prober(key, timing, self._switches, self._links)
+        self._hosts = Hosts(timing, self._switches, self._can_ask)
+        self._members = Members(timing, self._can_ask)
+        self._askers = [(asker, Allowance(ASKED_PER_S, ASKED_AT_ONCE)) for asker in (self._members, self._hosts)]
+        self._heard: dict[Place, Allowance] = {}
+
+    def switch_up(self, dpid: int, ports: Iterable[Port], now: float) -> None:
+        """A switch has connected, perhaps again. A port that it does not list is down."""
+        switch = self._switches[dpid]
+        gone = {number: port._replace(up=False) for number, port in (switch.ports or {}).items()}
+        switch.connected, switch.ports = True, gone | {port.number: port for port in ports}
+        self._prober.channel_changed(switch, now)
+        link_ports = {end.port for link in self._links.of(dpid) for end in link.ends if end.dpid == dpid}
+        for number in sorted(switch.ports.keys() | link_ports):
+            self._port_changed(Place(dpid, number), now)
+
+    def switch_down(self, dpid: int, now: float) -> None:
+        """The control channel is lost. The switch's links, hosts and members stay."""
+        switch = self._switches[dpid]
+        switch.connected = False
+        self._prober.channel_changed(switch, now)
+
+    def port_changed(self, dpid: int, port: Port, now: float) -> None:
+        """A port that goes down loses its link and its members at once."""
+        ports, place = self._switches[dpid].ports, Place(dpid, port.number)
+        if ports is None:
+            return
+        was_up = self._switches.is_up(place)
+        ports[port.number] = port
+        if port.up != was_up:
+            self._port_changed(place, now)
+
+    def packet_in(self, dpid: int, port: int, frame: bytes, received_at: float) -> None:
+        """Take any frame at all. What is not understood is ignored."""
+        place, frame = Place(dpid, port), bytes(frame)
+        if frame[12:14] == LLDP:
+            self._prober.hear(place, frame, received_at)
+        elif place not in self._links.at and self._switches.is_up(place) and frame[6:12] != OWN_MAC:
+            self._hear_host(place, frame, received_at)
+
+    def tick(self, now: float) -> list[PacketOut]:
+        """The frames to send now. Call it every 10 to 20 ms and send them at once: probes bear `now`."""
+        out = self._prober.tick(now)
+        self._clear_link_ends()
+        for asker, allowance in self._askers:
+            questions = asker.tick(now, allowance.left(now))
+            allowance.spend(len(questions))
+            out += questions
+        return out
+
+    def expect(self, link: LiveLink, now: float) -> None:
+        """Presume a link from before a restart, unconfirmed, unless what is known of its ports rules it out."""
+        self._prober.expect(link, now)
+        self._clear_link_ends()
+
+    def set_busy(self, place: Place, busy: bool) -> None:
+        """A link is probed more often while either of its ends is busy."""
+        self._prober.set_busy(place, busy)
+
+    def set_edge(self, place: Place, edge: bool) -> None:
+        """An edge port holds a known host or server. It is never probed, and never the end of a link."""
+        self._prober.set_edge(place, edge)
+
+    def seek(self, ip: str, now: float) -> None:
+        """Ask for an address on every port without a link, unless that was done within the last second."""
+        if (address := _packed(ip)) and names_a_host(address):
+            self._hosts.seek(address, now)
+
+    def link_at(self, place: Place) -> LiveLink | None:
+        link = self._links.at.get(place)
+        return link.view() if link else None
+
+    def links(self) -> list[LiveLink]:
+        return self._links.live()
+
+    def port(self, place: Place) -> Port | None:
+        """The port as last reported, also while its switch has no control channel."""
+        return self._switches.port(place)
+
+    def host_place(self, ip: str) -> Place | None:
+        """Where the address was last seen. That port may be down by now."""
+        return self._hosts.place(_packed(ip))
+
+    def hosts(self) -> dict[str, Place]:
+        return self._hosts.places()
+
+    def listeners(self, group: str, source: str | None) -> set[Place]:
+        """The ports that want this source of the group, or, if the source is not known, any."""
+        return self._members.listeners(_packed(group), _packed(source) if source else None)
+
+    def take_changes(self) -> list[Change]:
+        """All that has changed since the last call. Each link's changes are in order; a group stands once."""
+        link_changes, self._links.changes = self._links.changes, []
+        return [*link_changes, *map(MembersChanged, self._members.take_changed_groups())]
+
+    def _port_changed(self, place: Place, now: float) -> None:
+        self._prober.port_changed(place, now)
+        if self._switches.is_up(place):
+            self._members.open(place, now)
+        else:
+            self._members.close(place)
+
+    def _clear_link_ends(self) -> None:
+        """What was heard on a port before it was known to lead to a switch came from hosts further away."""
+        while self._links.new_ends:
+            place = self._links.new_ends.pop()
+            self._hosts.forget(place)
+            self._members.forget(place)
+
+    def _can_ask(self, place: Place) -> bool:
+        return place not in self._links.at and self._switches.is_up(place) and self._switches[place.dpid].answering
+
+    def _hear_host(self, place: Place, frame: bytes, now: float) -> None:
+        allowance = self._heard.get(place) or self._heard.setdefault(place, Allowance(HEARD_PER_S, HEARD_AT_ONCE))
+        if allowance.left(now) <= 0:
+            return
+        datagram = read_datagram(frame)
+        if address := sender_address(frame, datagram):
+            self._hosts.hear(address, place, now)
+        records = read_records(datagram) if datagram else []
+        for record in records:
+            self._members.hear(place, frame[6:12], record, now)
+        allowance.spend(1 + max(len(records), len(frame) // 128))
+
+
+@lru_cache(maxsize=4096)
+def _packed(ip: str) -> bytes:
+    """An address in any spelling as bytes; empty if it is no address."""
+    try:
+        return ip_address(ip).packed
+    except ValueError:
+        return b""

@@ -1,0 +1,60 @@
+"""Decides when a link's delay has really moved."""
+
+from forestcast.discovery.delay import Circuit, Reading
+
+SURVEY_ROUNDS = 16
+"""Quick rounds of probes and loops that must all bear out a move."""
+
+_GLANCE_ROUNDS = 3
+_DEADBAND_SHARE = 0.02
+_LEAP_DEADBANDS = 5
+_WARINESS_HALF_LIFE_S = 20.0
+
+
+class SteadyDelay:
+    """A delay that stays put until a survey shows a move beyond both the deadband and that survey's own noise.
+
+    Routine probes only raise the suspicion that starts a survey. Each false alarm makes the next one harder to
+    raise for a while, so a noisy network is not surveyed all the time.
+    """
+
+    __slots__ = ("_alarm_ms", "_deadband_ms", "_wariness_ms", "_wary_since", "delay_ms")
+
+    def __init__(self, delay_ms: float, deadband_ms: float) -> None:
+        self.delay_ms = delay_ms
+        self._deadband_ms = deadband_ms
+        self._alarm_ms = self._wariness_ms = self._wary_since = 0.0
+
+    def in_doubt(self, circuit: Circuit, eager: bool, now: float) -> bool:
+        """Whether the latest few probes call for a survey. If `eager`, one probe that is far off is enough."""
+        wariness_ms = self._wariness(now)
+        glance_ms = circuit.glance_ms(_GLANCE_ROUNDS)
+        self._alarm_ms = abs(glance_ms - self.delay_ms)
+        if self._differs(glance_ms, wariness_ms):
+            return True
+        return eager and self._differs(circuit.glance_ms(1), _LEAP_DEADBANDS * self._deadband_ms + wariness_ms)
+
+    def settle(self, reading: Reading, now: float) -> bool:
+        """Weigh a survey so far, and move `delay_ms` if it is proof enough. True when the survey is over."""
+        if reading.samples < _GLANCE_ROUNDS:
+            return False
+        if self._differs(reading.delay_ms, 0):
+            if reading.samples < SURVEY_ROUNDS:
+                return False
+            if self._differs(reading.delay_ms, reading.noise_ms):
+                self.delay_ms, self._wariness_ms = reading.delay_ms, 0.0
+                return True
+        # Never so wary that a leap could pass unseen for long.
+        self._wariness_ms = min(self._wariness(now) + self._alarm_ms, 2 * _LEAP_DEADBANDS * self._deadband_ms)
+        self._wary_since = now
+        return True
+
+    def _differs(self, delay_ms: float, noise_ms: float) -> bool:
+        """Noise inflates timings far more often than it shrinks them, so a rise needs twice the proof of a fall."""
+        least_fall_ms = max(self._deadband_ms / 2, _DEADBAND_SHARE * self.delay_ms / 2, noise_ms)
+        return not -least_fall_ms <= delay_ms - self.delay_ms <= 2 * least_fall_ms
+
+    def _wariness(self, now: float) -> float:
+        if not self._wariness_ms:
+            return 0.0
+        return self._wariness_ms * 0.5 ** ((now - self._wary_since) / _WARINESS_HALF_LIFE_S)

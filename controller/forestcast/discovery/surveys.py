@@ -1,0 +1,73 @@
+"""Surveys: quick rounds of probes with loop probes beside them, which give a link its delay or change it."""
+
+from forestcast.discovery.delay import Pauses
+from forestcast.discovery.link import Link
+from forestcast.discovery.links import Links
+from forestcast.discovery.steady import SURVEY_ROUNDS, SteadyDelay
+from forestcast.discovery.switches import Switch
+
+_FIRST_ROUNDS, _FIRST_ROUNDS_IN_A_CROWD, _CROWD = 12, 5, 150
+_FIRST_GAP_S, _GAP_S = 0.05, 0.1
+_MOST_ROUNDS = 3 * SURVEY_ROUNDS
+_MOST_AT_ONCE, _MOST_AT_ONCE_IF_BUSY = 6, 24
+
+
+class Surveys:
+    def __init__(self, links: Links) -> None:
+        self._links = links
+        self._first: set[Link] = set()
+        self._repeated: set[Link] = set()
+        self.pauses = Pauses()
+
+    def begin(self, candidate: Link) -> None:
+        self._first.add(candidate)
+
+    def end(self, link: Link) -> None:
+        self._first.discard(link)
+        self._repeated.discard(link)
+
+    def review(self, link: Link, now: float) -> None:
+        """Draw conclusions from a round that was answered: start a survey, go on with it, or end it."""
+        if link.steady is None:
+            self._review_first(link, now)
+        elif link in self._repeated:
+            self._review_repeated(link, link.steady, now)
+        elif len(self._repeated) < (_MOST_AT_ONCE_IF_BUSY if link.busy else _MOST_AT_ONCE) and link.steady.in_doubt(
+            link.circuit, link.busy, now
+        ):
+            self._repeated.add(link)
+            link.survey_start, link.survey_rounds = now, 0
+
+    def gap_s(self, link: Link) -> float | None:
+        """The time between a link's rounds, if a survey is to set it."""
+        if link in self._repeated:
+            return _GAP_S
+        return _FIRST_GAP_S if link in self._first and link.survey_rounds < _MOST_ROUNDS else None
+
+    def count_round(self, link: Link) -> list[Switch]:
+        """Count a round, and name the switches to send a loop probe with it. Links share their switches' loops."""
+        if link not in self._first and link not in self._repeated:
+            return []
+        link.survey_rounds += 1
+        return [switch for switch in link.switches if len(switch.loops.since(link.survey_start)) < link.survey_rounds]
+
+    def _review_first(self, link: Link, now: float) -> None:
+        needed = _FIRST_ROUNDS if len(self._first) < _CROWD else _FIRST_ROUNDS_IN_A_CROWD
+        if link.survey_rounds < needed or now < link.held_until:
+            return
+        reading = link.circuit.read(link.survey_start)
+        if reading.samples >= needed:
+            self.end(link)
+            held_s = link.held_until - link.found_at
+            cause = f"stable for {held_s:.0f} s after repeated failures" if held_s else "probes cross it both ways"
+            self._links.publish(link, reading.delay_ms, confirmed=True, cause=cause)
+
+    def _review_repeated(self, link: Link, steady: SteadyDelay, now: float) -> None:
+        reading = link.circuit.read(link.survey_start)
+        noise_ms = max(reading.noise_ms, self.pauses.blur_ms(link.survey_start, reading.samples))
+        before, before_ms = link.view(), steady.delay_ms
+        if steady.settle(reading._replace(noise_ms=noise_ms), now) or link.survey_rounds >= _MOST_ROUNDS:
+            self.end(link)
+        if steady.delay_ms != before_ms:
+            verb = "rose" if steady.delay_ms > before_ms else "fell"
+            self._links.report(link, before, f"delay {verb} from {before_ms:.1f} ms to {steady.delay_ms:.1f} ms")

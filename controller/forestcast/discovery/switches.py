@@ -1,0 +1,47 @@
+"""Switches as discovery sees them: their ports, and whether their control channels work."""
+
+import math
+from dataclasses import dataclass, field
+
+from forestcast.discovery.delay import Timings
+from forestcast.discovery.facts import Place, Port
+
+LAST_PHYSICAL_PORT = 0xFFFFFF00
+_MUTE_AFTER_S = 0.3
+
+
+@dataclass(slots=True, eq=False)
+class Switch:
+    dpid: int
+    connected: bool = False
+    ports: dict[int, Port] | None = None
+    """None until the switch first connects."""
+    loops: Timings = field(default_factory=Timings)
+    loop_sent_at: float = -math.inf
+    unanswered_since: float = math.inf
+    """When the first loop probe left that followed the last one to come back."""
+
+    @property
+    def answering(self) -> bool:
+        """False also for a switch that is connected but mute: its loop probes have been failing for a while."""
+        return self.connected and self.loop_sent_at - self.unanswered_since < _MUTE_AFTER_S
+
+
+class Switches(dict[int, Switch]):
+    """Every switch that was ever named, by dpid."""
+
+    def __missing__(self, dpid: int) -> Switch:
+        switch = self[dpid] = Switch(dpid)
+        return switch
+
+    def port(self, place: Place) -> Port | None:
+        switch = self.get(place.dpid)
+        return switch.ports.get(place.port) if switch and switch.ports else None
+
+    def is_up(self, place: Place) -> bool:
+        """Whether this is a physical port that was up when last heard of."""
+        port = self.port(place)
+        return port is not None and port.up and place.port <= LAST_PHYSICAL_PORT
+
+    def can_send(self, place: Place) -> bool:
+        return self.is_up(place) and self[place.dpid].connected
