@@ -1,0 +1,137 @@
+# GÉANT, the European research backbone, in 2012. Switches are named by country.
+#
+# Sites and links: the Internet Topology Zoo (Knight, Nguyen, Falkner, Bowden and Roughan, 2011; CC BY 4.0),
+# by way of TopoHub's topozoo/Geant2012 (Piotr Jurkiewicz). Delays are those of fibre along the great circle.
+# The costs (one for each 100 km begun), hosts and servers are made up.
+
+switches:
+  - {name: nl, latitude: 52.37, longitude: 4.89}
+  - {name: be, latitude: 50.85, longitude: 4.35}
+  - {name: dk, latitude: 55.68, longitude: 12.57}
+  - {name: pl, latitude: 52.42, longitude: 16.97}
+  - {name: de, latitude: 50.12, longitude: 8.68}
+  - {name: cz, latitude: 50.09, longitude: 14.42}
+  - {name: lu, latitude: 49.61, longitude: 6.13}
+  - {name: fr, latitude: 48.85, longitude: 2.35}
+  - {name: ch, latitude: 46.95, longitude: 7.45}
+  - {name: it, latitude: 45.46, longitude: 9.19}
+  - {name: bg, latitude: 42.7, longitude: 23.32}
+  - {name: ro, latitude: 44.43, longitude: 26.11}
+  - {name: tr, latitude: 39.06, longitude: 34.91}
+  - {name: gr, latitude: 37.98, longitude: 23.72}
+  - {name: cy, latitude: 35.17, longitude: 33.37}
+  - {name: il, latitude: 31.5, longitude: 34.75}
+  - {name: mt, latitude: 35.91, longitude: 14.43}
+  - {name: mk, latitude: 42.0, longitude: 21.43}
+  - {name: me, latitude: 42.44, longitude: 19.26}
+  - {name: hu, latitude: 47.5, longitude: 19.04}
+  - {name: sk, latitude: 48.15, longitude: 17.11}
+  - {name: pt, latitude: 38.72, longitude: -9.13}
+  - {name: es, latitude: 40.42, longitude: -3.7}
+  - {name: rs, latitude: 44.8, longitude: 20.47}
+  - {name: hr, latitude: 45.81, longitude: 15.98}
+  - {name: sl, latitude: 46.05, longitude: 14.51}
+  - {name: at, latitude: 48.21, longitude: 16.37}
+  - {name: lt, latitude: 54.9, longitude: 23.9}
+  - {name: ru, latitude: 55.75, longitude: 37.62}
+  - {name: is, latitude: 64.14, longitude: -21.9}
+  - {name: ie, latitude: 53.34, longitude: -6.27}
+  - {name: uk, latitude: 51.51, longitude: -0.13}
+  - {name: "no", latitude: 62.0, longitude: 10.0}
+  - {name: se, latitude: 59.33, longitude: 18.06}
+  - {name: fi, latitude: 60.45, longitude: 22.27}
+  - {name: ee, latitude: 59.44, longitude: 24.75}
+  - {name: lv, latitude: 56.95, longitude: 24.11}
+
+links:
+  - {a: nl, b: be, delay_ms: 0.87, cost: 2}
+  - {a: nl, b: dk, delay_ms: 3.10, cost: 7}
+  - {a: nl, b: de, delay_ms: 1.82, cost: 4}
+  - {a: nl, b: uk, delay_ms: 1.78, cost: 4}
+  - {a: nl, b: lt, delay_ms: 6.40, cost: 13}
+  - {a: be, b: ie, delay_ms: 3.88, cost: 8}
+  - {a: dk, b: is, delay_ms: 10.52, cost: 22}
+  - {a: dk, b: "no", delay_ms: 3.59, cost: 8}
+  - {a: dk, b: de, delay_ms: 3.35, cost: 7}
+  - {a: dk, b: ee, delay_ms: 4.19, cost: 9}
+  - {a: dk, b: se, delay_ms: 2.61, cost: 6}
+  - {a: dk, b: ru, delay_ms: 7.80, cost: 16}
+  - {a: pl, b: de, delay_ms: 3.15, cost: 7}
+  - {a: pl, b: cz, delay_ms: 1.57, cost: 4}
+  - {a: pl, b: lt, delay_ms: 2.67, cost: 6}
+  - {a: de, b: cz, delay_ms: 2.05, cost: 5}
+  - {a: de, b: lu, delay_ms: 0.96, cost: 2}
+  - {a: de, b: ch, delay_ms: 1.82, cost: 4}
+  - {a: de, b: cy, delay_ms: 12.97, cost: 26}
+  - {a: de, b: il, delay_ms: 14.94, cost: 30}
+  - {a: de, b: at, delay_ms: 2.99, cost: 6}
+  - {a: de, b: ru, delay_ms: 10.11, cost: 21}
+  - {a: cz, b: sk, delay_ms: 1.46, cost: 3}
+  - {a: lu, b: fr, delay_ms: 1.44, cost: 3}
+  - {a: fr, b: ch, delay_ms: 2.18, cost: 5}
+  - {a: fr, b: es, delay_ms: 5.26, cost: 11}
+  - {a: fr, b: uk, delay_ms: 1.72, cost: 4}
+  - {a: ch, b: it, delay_ms: 1.06, cost: 3}
+  - {a: ch, b: es, delay_ms: 5.76, cost: 12}
+  - {a: it, b: es, delay_ms: 5.94, cost: 12}
+  - {a: it, b: mt, delay_ms: 5.75, cost: 12}
+  - {a: it, b: at, delay_ms: 3.13, cost: 7}
+  - {a: it, b: gr, delay_ms: 7.31, cost: 15}
+  - {a: bg, b: hu, delay_ms: 3.15, cost: 7}
+  - {a: bg, b: mk, delay_ms: 0.87, cost: 2}
+  - {a: bg, b: ro, delay_ms: 1.48, cost: 3}
+  - {a: bg, b: tr, delay_ms: 5.27, cost: 11}
+  - {a: bg, b: gr, delay_ms: 2.63, cost: 6}
+  - {a: ro, b: tr, delay_ms: 4.71, cost: 10}
+  - {a: ro, b: hu, delay_ms: 3.22, cost: 7}
+  - {a: gr, b: at, delay_ms: 6.42, cost: 13}
+  - {a: cy, b: uk, delay_ms: 16.09, cost: 33}
+  - {a: il, b: lt, delay_ms: 13.70, cost: 28}
+  - {a: me, b: hr, delay_ms: 2.29, cost: 5}
+  - {a: hu, b: rs, delay_ms: 1.60, cost: 4}
+  - {a: hu, b: hr, delay_ms: 1.50, cost: 3}
+  - {a: hu, b: sk, delay_ms: 0.81, cost: 2}
+  - {a: sk, b: at, delay_ms: 0.27, cost: 1}
+  - {a: pt, b: es, delay_ms: 2.51, cost: 6}
+  - {a: pt, b: uk, delay_ms: 7.93, cost: 16}
+  - {a: hr, b: sl, delay_ms: 0.58, cost: 2}
+  - {a: sl, b: at, delay_ms: 1.39, cost: 3}
+  - {a: lt, b: lv, delay_ms: 1.14, cost: 3}
+  - {a: is, b: uk, delay_ms: 9.44, cost: 19}
+  - {a: ie, b: uk, delay_ms: 2.32, cost: 5}
+  - {a: "no", b: se, delay_ms: 2.65, cost: 6}
+  - {a: se, b: fi, delay_ms: 1.33, cost: 3}
+  - {a: ee, b: lv, delay_ms: 1.40, cost: 3}
+
+hosts:
+  - {name: cam, switch: de}
+  - {name: tv-pt, switch: pt}
+  - {name: tv-es, switch: es}
+  - {name: tv-ie, switch: ie}
+  - {name: tv-uk, switch: uk}
+  - {name: tv-is, switch: is}
+  - {name: tv-no, switch: "no"}
+  - {name: tv-se, switch: se}
+  - {name: tv-fi, switch: fi}
+  - {name: tv-ee, switch: ee}
+  - {name: tv-lt, switch: lt}
+  - {name: tv-pl, switch: pl}
+  - {name: tv-cz, switch: cz}
+  - {name: tv-hu, switch: hu}
+  - {name: tv-ro, switch: ro}
+  - {name: tv-bg, switch: bg}
+  - {name: tv-gr, switch: gr}
+  - {name: tv-it, switch: it}
+  - {name: tv-ch, switch: ch}
+  - {name: tv-nl, switch: nl}
+  - {name: tv-tr, switch: tr}
+  - {name: tv-fr, switch: fr}
+  - {name: tv-mt, switch: mt}
+
+servers:
+  - {name: nfv-nl, switch: nl, functions: [firewall, marker], delay_ms: 0.5, cost: 3}
+  - {name: nfv-at, switch: at, functions: [firewall, marker], delay_ms: 0.5, cost: 3}
+  - {name: nfv-ch, switch: ch, functions: [firewall, marker], delay_ms: 0.5, cost: 4}
+  - {name: nfv-dk, switch: dk, functions: [firewall, marker], delay_ms: 0.5, cost: 3}
+  - {name: fw-lu, switch: lu, functions: [firewall], delay_ms: 0.5, cost: 2}
+  - {name: mark-fr, switch: fr, functions: [marker], delay_ms: 0.5, cost: 2}
