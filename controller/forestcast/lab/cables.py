@@ -39,6 +39,8 @@ class Cable(Link):
         self.is_cut = False
         super().__init__(*ends, **params)
         for end in self.ends:
+            if not isinstance(end.node, Switch):
+                self.install_queue(end)
             with network_of(end.node.pid):
                 if isinstance(end.node, Switch):
                     run("ip", "link", "set", "dev", end, "mtu", TRUNK_MTU)
@@ -56,10 +58,9 @@ class Cable(Link):
         if not self.line:
             super().makeIntfPair(a, b, *addresses_and_nodes, **options)
             return
-        self.line.join(a, b, self.delay_ms)
         for name, node in zip((a, b), addresses_and_nodes[2:], strict=True):
-            if node.inNamespace:
-                run("ip", "link", "set", "dev", name, "netns", node.pid)
+            self.line.add_tap(name, node.pid)
+        self.line.join(a, b, self.delay_ms)
 
     def down(self) -> None:
         """Unplug it: both ends see their port go down."""
@@ -81,25 +82,26 @@ class Cable(Link):
         self.delay_ms = delay_ms
         self._apply()
 
-    def install_queues(self) -> None:
-        """Call this after a switch has taken the port, since Open vSwitch clears its queues."""
-        if self.line and self.capacity_mbps:
-            for end in self.ends:
-                run("tc", "qdisc", "replace", "dev", end, "root", *token_bucket(self.capacity_mbps))
-        elif not self.line and (self.delay_ms or self.capacity_mbps or self.is_cut):
-            self._apply()
+    def install_queue(self, end: Any) -> None:
+        """Give one end its netem or its shaper. Open vSwitch removes them when it takes a port."""
+        if self.line:
+            queue = token_bucket(self.capacity_mbps) if self.capacity_mbps else []
+        elif self.delay_ms or self.capacity_mbps or isinstance(self.intf1.node, Switch):
+            queue = ["netem", "limit", "100000", "delay", f"{round(self.delay_ms * 1000)}us"]
+            queue += ["loss", "100%" if self.is_cut else "0%"]
+            queue += ["rate", f"{round(self.capacity_mbps * 1e6)}bit"] if self.capacity_mbps else []
+        else:
+            queue = []
+        if queue:
+            with network_of(end.node.pid):
+                run("tc", "qdisc", "replace", "dev", end, "root", "handle", "1:", *queue)
 
     def _apply(self) -> None:
         if self.line:
             self.line.join(self.intf1.name, self.intf2.name, self.delay_ms, self.is_cut)
-            return
-        netem = ["netem", "limit", "100000", "delay", f"{round(self.delay_ms * 1000)}us"]
-        netem += ["loss", "100%" if self.is_cut else "0%"]
-        if self.capacity_mbps:
-            netem += ["rate", f"{round(self.capacity_mbps * 1e6)}bit"]
-        for end in self.ends:
-            with network_of(end.node.pid):
-                run("tc", "qdisc", "replace", "dev", end, "root", "handle", "1:", *netem)
+        else:
+            for end in self.ends:
+                self.install_queue(end)
 
     def _set_state(self, state: str) -> None:
         for end in self.ends:

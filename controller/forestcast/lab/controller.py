@@ -52,7 +52,7 @@ class ControllerProcess:
 
     @property
     def command(self) -> list[str]:
-        # Each switch dials its own loopback address. The lab's network has no other.
+        # Every address here is the lab's own: loopback, and the wires to the switches.
         flags = ["--ofp-listen-host", "0.0.0.0", "--wsapi-port", str(self.options.api_port)]
         if self.options.runtime == "ryu":
             return [_script("ryu-manager"), *flags, "forestcast.app", *self.options.apps]

@@ -15,6 +15,7 @@ import threading
 import time
 from dataclasses import dataclass
 
+from forestcast.lab.isolation import network_of
 from forestcast.lab.system import LabError, favour
 
 TUNSETIFF = 0x400454CA
@@ -35,14 +36,21 @@ class DelayLine:
         self._lock = threading.Lock()
         favour(self._process.pid)
 
-    def join(self, a: str, b: str, delay_ms: float = 0, cut: bool = False) -> None:
-        """Set what happens to frames between taps `a` and `b`, which are made if they are new."""
+    def add_tap(self, name: str, pid: int) -> None:
+        """Make a tap in the network of process `pid`."""
+        self._order("add_tap", name, pid)
+
+    def join(self, a: str, b: str, delay_ms: float, cut: bool = False) -> None:
+        """Set what happens to frames between taps `a` and `b`."""
+        self._order("join", a, b, delay_ms, cut)
+
+    def _order(self, *words: object) -> None:
         assert self._process.stdin and self._process.stdout
         with self._lock:
-            self._process.stdin.write(json.dumps([a, b, delay_ms, cut]).encode() + b"\n")
+            self._process.stdin.write(json.dumps(words).encode() + b"\n")
             answer = self._process.stdout.readline().decode().strip()
         if answer != "ok":
-            raise LabError(f"the delay line cannot join {a} and {b}: {answer or 'it has ended'}")
+            raise LabError(f"the delay line cannot make a link: {answer or 'it has ended'}")
 
     def stop(self) -> None:
         self._process.kill()
@@ -96,26 +104,25 @@ class _Line:
         if not way.cut:
             heapq.heappush(self.in_flight, (time.monotonic() + way.delay_s, next(self.order), way.out, frame))
 
-    def obey(self, a: str, b: str, delay_ms: float, cut: bool) -> str:
+    def obey(self, verb: str, *words: object) -> str:
         try:
-            ends = self.tap(a), self.tap(b)
+            getattr(self, verb)(*words)
         except OSError as error:
             return str(error)
-        for near, far in (ends, ends[::-1]):
-            self.ways[near] = _Way(far, delay_ms / 1000, cut)
         return "ok"
 
-    def tap(self, name: str) -> int:
-        if name not in self.taps:
-            fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+    def add_tap(self, name: str, pid: int) -> None:
+        with network_of(pid):
+            fd = self.taps[name] = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
             fcntl.ioctl(fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), IFF_TAP_NO_PI))
-            self.poll.register(fd, select.EPOLLIN)
-            self.taps[name] = fd
-        return self.taps[name]
+
+    def join(self, a: str, b: str, delay_ms: float, cut: bool) -> None:
+        for near, far in ((self.taps[a], self.taps[b]), (self.taps[b], self.taps[a])):
+            if near not in self.ways:
+                self.poll.register(near, select.EPOLLIN)
+            self.ways[near] = _Way(far, delay_ms / 1000, cut)
 
 
 if __name__ == "__main__":
     gc.disable()  # It makes no cycles, and a collection would be jitter.
-    with contextlib.suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     _Line().run()

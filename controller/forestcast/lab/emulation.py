@@ -2,6 +2,8 @@
 
 import functools
 import json
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from forestcast.lab.delayline import DelayLine
 from forestcast.lab.functions import Appliance, check_server
 from forestcast.lab.ground import Ground
 from forestcast.lab.isolation import network_of
+from forestcast.lab.ovs import kernel_has_datapath
 from forestcast.lab.switches import LabSwitch
 from forestcast.lab.system import LabError, set_sysctls, wait_for
 from forestcast.lab.traffic import PORT, Capture, Listener, Stream
@@ -60,17 +63,16 @@ class Lab(Ground):
         if self._run_controller:
             self.controller.start()
         self.has_netem = kernel_has_netem()
+        self.has_kernel_datapath = kernel_has_datapath()
         line = None if self.has_netem else DelayLine()
         if line:
             self._cleanup.callback(line.stop)
-        switch = functools.partial(LabSwitch, datapath=self.ovs.datapath)
+        switch = functools.partial(LabSwitch, folder=self.folder, logs=self.logs)
         self.net = Mininet(switch=switch, link=Cable, controller=None, build=False)
         self._cleanup.callback(self._end_shells)
         self._wiring = Wiring(self.net, self.network, line)
         self.net.built = True
-        self.net.start()
-        for cable in self.net.links:
-            cable.install_queues()
+        self._on_every_switch(LabSwitch.start)
         self._appliances: dict[str, Appliance] = {}
         for server in self.network.servers:
             self._appliances[server.name] = Appliance(server, self.host(server.name))
@@ -79,8 +81,13 @@ class Lab(Ground):
         if self._run_controller:
             self.wait_until_ready()
 
+    def _on_every_switch(self, action: Callable[[LabSwitch], None]) -> None:
+        with ThreadPoolExecutor(16) as pool:
+            list(pool.map(action, self.net.switches))
+
     def _end_shells(self) -> None:
         """Devices go with their namespaces, which is much quicker than Mininet's deleting them one by one."""
+        self._on_every_switch(LabSwitch.stop)
         for node in self.net.values():
             node.terminate()
 

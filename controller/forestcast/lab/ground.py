@@ -9,12 +9,12 @@ from typing import Self
 from mininet.net import Mininet
 
 from forestcast.lab.isolation import SCRATCH, fresh_network
-from forestcast.lab.ovs import OpenVSwitch
+from forestcast.lab.ovs import keep_sockets_in
 from forestcast.lab.system import require_tools
 
 
 class Ground:
-    """A context with an empty network, a private Open vSwitch and a scratch folder. One can be open at a time.
+    """A context with an empty network and a scratch folder. One can be open at a time.
 
     Entering the first one calls `isolate`. Logs go to `logs`, or else vanish with the lab.
     """
@@ -43,5 +43,4 @@ class Ground:
         self.folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="lab-", dir=SCRATCH)))
         self.logs = self._kept_logs or self.folder
         self.logs.mkdir(parents=True, exist_ok=True)
-        self.ovs = OpenVSwitch(self.folder, self.logs)
-        self._cleanup.callback(self.ovs.stop)
+        keep_sockets_in(self.folder)

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
 
-from forestcast.lab.system import LabError, run, set_sysctls
+from forestcast.lab.system import LabError, run
 
 SCRATCH = Path("/dev/shm")
 """After `isolate`, an empty file system in memory that only the lab sees."""
@@ -68,8 +68,6 @@ def fresh_network() -> None:
     isolate()
     _check(_libc.unshare(CLONE_NEWNET), "make a network namespace")
     _mount("sysfs", "/sys")
-    # Switch ports live here, and must not speak for themselves.
-    set_sysctls({"ipv6/conf/default/disable_ipv6": 1, "ipv4/conf/all/arp_ignore": 8})
     run("ip", "link", "set", "dev", "lo", "up")
 
 

@@ -1,5 +1,6 @@
 """An Open vSwitch of the lab's own, which shares no database, socket or datapath with the machine's."""
 
+import functools
 import os
 import subprocess
 from pathlib import Path
@@ -7,35 +8,48 @@ from pathlib import Path
 from forestcast.lab.system import favour, run, succeeds, wait_for
 
 
+def keep_sockets_in(folder: Path) -> None:
+    """Point every Open vSwitch program that this process starts at `folder`, away from the machine's own."""
+    os.environ.update({f"OVS_{kind}DIR": str(folder) for kind in ("RUN", "DB", "SYSCONF", "LOG")})
+
+
+@functools.cache
+def kernel_has_datapath() -> bool:
+    return succeeds("ovs-dpctl", "add-dp", "trial") and succeeds("ovs-dpctl", "del-dp", "trial")
+
+
 class OpenVSwitch:
-    """Runs the two daemons, and points this process's `ovs-*` commands at them."""
+    """The two daemons, started with an empty database in this thread's network.
 
-    def __init__(self, folder: Path, logs: Path) -> None:
-        os.environ.update(OVS_RUNDIR=str(folder), OVS_DBDIR=str(folder), OVS_SYSCONFDIR=str(folder))
-        os.environ["OVS_LOGDIR"] = str(logs)
-        self._logs = logs
+    The one with the default name is the one that a plain `ovs-vsctl` finds.
+    """
+
+    def __init__(self, folder: Path, logs: Path, name: str = "db") -> None:
+        self._log = logs / f"ovs-{name}.log"
         self._daemons: list[subprocess.Popen[bytes]] = []
-        database, socket = folder / "conf.db", folder / "db.sock"
+        database, self._socket = folder / f"{name}.db", folder / f"{name}.sock"
+        for stale in (database, self._socket):
+            stale.unlink(missing_ok=True)
         run("ovsdb-tool", "create", database)
-        self._start("ovsdb-server", str(database), f"--remote=punix:{socket}")
-        wait_for(lambda: succeeds("ovs-vsctl", "--no-wait", "init"), "ovsdb-server to start", every_s=0.01)
-        self._start("ovs-vswitchd", f"unix:{socket}", "--pidfile")
+        self._start("ovsdb-server", str(database), f"--remote=punix:{self._socket}")
+        threads = [f"other_config:n-{kind}-threads=1" for kind in ("handler", "revalidator")]
+        first = ("ovs-vsctl", f"--db=unix:{self._socket}", "--no-wait", "init", "--", "set", "open", ".", *threads)
+        wait_for(lambda: self._socket.exists() and succeeds(*first), "ovsdb-server to start", every_s=0.005)
+        self._start("ovs-vswitchd", f"unix:{self._socket}")
         favour(self._daemons[-1].pid)
-        self.datapath = "kernel" if _kernel_has_datapath() else "user"
-        """As Mininet's `OVSSwitch` names it."""
 
-    def _start(self, *command: str) -> None:
-        with open(self._logs / f"{command[0]}.log", "wb") as log:
-            daemon = subprocess.Popen(
-                [*command, "-vsyslog:off"], stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
-            )
-        self._daemons.append(daemon)
+    def vsctl(self, *words: object) -> str:
+        return run("ovs-vsctl", f"--db=unix:{self._socket}", "--timeout=60", *words)
 
     def stop(self) -> None:
         for daemon in self._daemons:
             daemon.kill()
-            daemon.wait()
+        while self._daemons:
+            self._daemons.pop().wait()
 
-
-def _kernel_has_datapath() -> bool:
-    return succeeds("ovs-dpctl", "add-dp", "trial") and succeeds("ovs-dpctl", "del-dp", "trial")
+    def _start(self, *command: str) -> None:
+        with open(self._log, "ab") as log:
+            daemon = subprocess.Popen(
+                [*command, "-vsyslog:off"], stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            )
+        self._daemons.append(daemon)

@@ -1,26 +1,68 @@
-"""Mininet switches that can lose their control channel, or their power."""
+"""Mininet switches that are machines of their own: each has a network namespace and an Open vSwitch to itself.
+
+One `ovs-vswitchd` for all would poll every port in the lab for each packet, and stall every switch when one changes.
+"""
 
 import ipaddress
+from pathlib import Path
 from typing import Any
 
-from mininet.node import OVSSwitch
+from mininet.node import Switch
 
 from forestcast.lab.controller import OPENFLOW_PORT
-from forestcast.lab.system import run
+from forestcast.lab.isolation import network_of
+from forestcast.lab.ovs import OpenVSwitch, kernel_has_datapath
+from forestcast.lab.system import run, set_sysctls
+
+CONTROLLER_ADDRESS = ipaddress.ip_address("198.18.0.1")
+"""Where switches find the controller, each over a wire of its own that never leaves the lab."""
 
 
-class LabSwitch(OVSSwitch):
-    """Each dials the controller at a loopback address of its own, so that one channel can be cut by itself."""
-
-    def __init__(self, name: str, index: int, **params: Any) -> None:
-        super().__init__(name, protocols="OpenFlow10,OpenFlow13", batch=True, **params)
-        self.dials = str(ipaddress.ip_address("127.1.0.1") + index)
+class LabSwitch(Switch):
+    def __init__(self, name: str, index: int, folder: Path, logs: Path, **params: Any) -> None:
+        super().__init__(name, **{**params, "inNamespace": True})
+        self._folder, self._logs = folder, logs
+        self._ovs: OpenVSwitch | None = None
+        address, wire = CONTROLLER_ADDRESS + 1 + index, f"control-{index}"
+        run("ip", "link", "add", "name", wire, "type", "veth", "peer", "name", "control-0", "netns", self.pid)
+        _address(wire, CONTROLLER_ADDRESS, address)
+        with network_of(self.pid):
+            # Its ports must not speak for themselves.
+            set_sysctls({"ipv6/conf/default/disable_ipv6": 1, "ipv4/conf/all/arp_ignore": 1})
+            _address("control-0", address, CONTROLLER_ADDRESS)
 
     def start(self, controllers: object = None) -> None:
-        super().start([_Target(self.dials)])
+        """Boot with empty tables."""
+        if self._ovs:
+            return
+        datapath = "system" if kernel_has_datapath() else "netdev"
+        with network_of(self.pid):
+            self._ovs = OpenVSwitch(self._folder, self._logs, f"switch-{self.name}")
+        steps = [
+            f'--id=@c create controller target="tcp:{CONTROLLER_ADDRESS}:{OPENFLOW_PORT}" max_backoff=1000',
+            f"add-br {self.name}",
+            f"set bridge {self.name} controller=@c datapath_type={datapath} fail_mode=secure"
+            f" other_config:datapath-id={self.dpid} other_config:disable-in-band=true",
+        ]
+        for port, number in self.ports.items():
+            steps += [f"add-port {self.name} {port}", f"set interface {port} ofport_request={number}"]
+        self._ovs.vsctl(*" -- ".join(["", *steps]).split())
+        for port in self.intfList():
+            port.link.install_queue(port)
+
+    def stop(self, deleteIntfs: bool = False) -> None:
+        if self._ovs:
+            if kernel_has_datapath():  # The kernel would go on forwarding from its cache.
+                self._ovs.vsctl("del-br", self.name)
+            self._ovs.stop()
+            self._ovs = None
 
     def ofctl(self, command: str, *arguments: str) -> str:
         return run("ovs-ofctl", "-O", "OpenFlow13", "--no-names", command, self.name, *arguments)
+
+    def dpctl(self, command: str, *arguments: str) -> str:
+        """For Mininet's prompt."""
+        return self.cmd("ovs-ofctl -O OpenFlow13", command, self.name, *arguments)
 
     def disconnect(self, silently: bool = False) -> None:
         """Take away the control channel: close it, or `silently` drop its packets. The rules stay."""
@@ -28,43 +70,34 @@ class LabSwitch(OVSSwitch):
             # To have no controller at all would make Open vSwitch flush its tables. Nothing listens on port 1.
             self._dial(1)
             return
-        drops = f"ip daddr {self.dials} drop; ip saddr {self.dials} drop"
-        run("nft", f"table ip cut_{self.name} {{ chain in {{ type filter hook input priority 0; {drops}; }}; }}")
+        chains = [f"chain {way} {{ type filter hook {way} priority 0; policy drop; }};" for way in ("input", "output")]
+        with network_of(self.pid):
+            run("nft", f"table ip cut {{ {' '.join(chains)} }}")
 
     def reconnect(self) -> None:
-        run("nft", f"add table ip cut_{self.name}; delete table ip cut_{self.name}")
+        with network_of(self.pid):
+            run("nft", "flush ruleset")
         self._dial(OPENFLOW_PORT)
 
     def power_off(self) -> None:
         """Its rules are lost, and its neighbours see their ports go down."""
-        for cable in self._cables():
-            cable.down()
-        run("ovs-vsctl", "--if-exists", "del-br", self.name)
+        self.stop()
+        for port in self.intfList():
+            port.link.down()
 
     def power_on(self) -> None:
+        for port in self.intfList():
+            port.link.up()
         self.start()
-        for cable in self._cables():
-            cable.up()
-            cable.install_queues()
 
     def reboot(self) -> None:
         self.power_off()
         self.power_on()
 
-    def _cables(self) -> list[Any]:
-        return [port.link for port in self.intfList() if port.link]
-
     def _dial(self, port: int) -> None:
-        run("ovs-vsctl", "set", "controller", self.name, f'target="tcp:{self.dials}:{port}"')
+        if self._ovs:
+            self._ovs.vsctl("set", "controller", self.name, f'target="tcp:{CONTROLLER_ADDRESS}:{port}"')
 
 
-class _Target:
-    """As much of a Mininet controller as `OVSSwitch.start` reads."""
-
-    name, protocol, port = "-forestcast", "tcp", OPENFLOW_PORT
-
-    def __init__(self, address: str) -> None:
-        self._address = address
-
-    def IP(self) -> str:
-        return self._address
+def _address(device: str, near: object, far: object) -> None:
+    run("ip", "-batch", "-", stdin=f"address add {near} peer {far} dev {device}\nlink set dev {device} up\n")

@@ -62,12 +62,10 @@ def set_sysctls(values: dict[str, int]) -> None:
 
 
 def favour(pid: int) -> None:
-    """Let a session leader that stands in for hardware run ahead of ordinary work, where the kernel allows it."""
+    """Let a process that stands in for hardware run ahead of ordinary work, where the kernel allows it."""
     with contextlib.suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, -15)
-    with contextlib.suppress(OSError):
-        # With automatic grouping, a nice value counts only within the process's own session.
-        Path(f"/proc/{pid}/autogroup").write_text("-15")
+        os.sched_setscheduler(pid, os.SCHED_RR, os.sched_param(1))
 
 
 def wait_for(condition: Callable[[], T | None], what: str, timeout_s: float = 20, every_s: float = 0.05) -> T:

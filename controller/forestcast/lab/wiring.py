@@ -8,7 +8,6 @@ from mininet.net import Mininet
 from mininet.node import Host, Node
 
 from forestcast.errors import InvalidInput
-from forestcast.lab.cables import Cable
 from forestcast.lab.delayline import DelayLine
 from forestcast.lab.isolation import network_of
 from forestcast.lab.names import device_name, safe_names
@@ -32,7 +31,7 @@ class Wiring:
 
     def __init__(self, net: Mininet, network: Network, line: DelayLine | None) -> None:
         self._net, self._line = net, line
-        self._names = safe_names(node.name for node in (*network.switches, *network.hosts, *network.servers))
+        self._names = safe_names(node.name for kind in (network.switches, network.hosts, network.servers) for node in kind)
         self._indexes = {safe: index for index, safe in enumerate(self._names.values())}
         self.nodes: dict[str, Node] = {}
         """By the names that the network gives them."""
