@@ -1,0 +1,23 @@
+"""The settings of the control channels."""
+
+from dataclasses import dataclass
+
+from forestcast.errors import InvalidInput
+
+
+@dataclass(frozen=True, slots=True)
+class OpenFlowConfig:
+    keepalive_s: float = 5.0
+    """Drop a control channel that has answered nothing for this long."""
+    standing_audit_s: float = 30.0
+    """Check each switch's standing rules this often."""
+    flood_packets_per_s: float = 100.0
+    """How many frames of one kind a port may send to the controller in a second."""
+    flood_muzzle_s: int = 10
+    """How long the switch drops that kind from a port that sent more."""
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.flood_muzzle_s <= 0xFFFF:
+            raise InvalidInput(f"flood_muzzle_s must be from 1 to 65535, not {self.flood_muzzle_s}")
+        if self.flood_packets_per_s < 1:
+            raise InvalidInput(f"flood_packets_per_s must be at least 1, not {self.flood_packets_per_s:g}")

@@ -1,0 +1,216 @@
+"""Sessions' flows, groups and meters, to the wire and back."""
+
+import ipaddress
+import socket
+import struct
+import sys
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from forestcast.openflow import cookies, wire
+from forestcast.openflow.wire import Message, Rule
+from forestcast.rules.entries import (
+    GROUP_IDS,
+    Bucket,
+    DeleteFlow,
+    DeleteGroup,
+    DeleteMeter,
+    Flow,
+    Match,
+    PutFlow,
+    PutGroup,
+    PutMeter,
+    Tables,
+    Write,
+)
+
+BURST_S = 0.2
+"""A meter lets this much of a stream through at once, which is room for a video key frame."""
+LEAST_BURST_KBITS = 128
+
+_ADD, _MODIFY, _DELETE = 0, 1, 2
+_ALL = 0
+_KBPS, _BURST, _DROP_BAND = 1, 4, 1
+_TAG_PRESENT = 0x1000
+_MAX_METER_ID, _MOST_METERS = 0xFFFF0000, 0x10000
+_POP = wire.action(wire.POP_VLAN)
+_PUSH = wire.action(wire.PUSH_VLAN, wire.VLAN)
+_ADDRESS_FIELDS = {wire.IPV4: (wire.IPV4_DST, wire.IPV4_SRC, 4), wire.IPV6: (wire.IPV6_DST, wire.IPV6_SRC, 16)}
+
+
+@dataclass(frozen=True, slots=True)
+class Meters:
+    """What a switch's meters can do for Forestcast."""
+
+    ids: range = range(0)
+    bursts: bool = False
+
+
+def read_meter_features(reply: bytes) -> Meters:
+    """Claim the top of the switch's ids, and at most half, since other applications count from 1."""
+    most, bands, capabilities = wire.unpack("!III", reply)
+    if not (bands >> _DROP_BAND & 1 and capabilities & _KBPS):
+        return Meters()
+    most = min(most, _MAX_METER_ID)
+    return Meters(range(max(most // 2, most - _MOST_METERS) + 1, most + 1), bool(capabilities & _BURST))
+
+
+def read_max_groups(reply: bytes) -> int:
+    """How many groups of type ALL the switch holds."""
+    types, _, most = wire.unpack("!III", reply)
+    return most if types >> _ALL & 1 else 0
+
+
+def encode(write: Write, meters: Meters) -> Message:
+    match write:
+        case PutFlow(flow):
+            return wire.add_rule(_rule(flow, _instructions(flow)))
+        case DeleteFlow(flow):
+            return wire.delete_rule(_rule(flow))
+        case PutGroup(group_id, buckets, exists):
+            head = struct.pack("!HBxI", _MODIFY if exists else _ADD, _ALL, group_id)
+            return wire.GROUP_MOD, head + b"".join(map(_bucket, buckets))
+        case DeleteGroup(group_id):
+            return wire.GROUP_MOD, struct.pack("!HBxI", _DELETE, _ALL, group_id)
+        case PutMeter(meter_id, kbps, exists):
+            kbps = min(kbps, wire.ANY)
+            flags, burst = (
+                (_KBPS | _BURST, max(int(kbps * BURST_S), LEAST_BURST_KBITS)) if meters.bursts else (_KBPS, 0)
+            )
+            command = _MODIFY if exists else _ADD
+            return wire.METER_MOD, struct.pack("!HHIHHII4x", command, flags, meter_id, _DROP_BAND, 16, kbps, burst)
+        case DeleteMeter(meter_id):
+            return wire.METER_MOD, struct.pack("!HHI", _DELETE, 0, meter_id)
+
+
+def request_flows(session: int | None = None) -> Message:
+    if session is None:
+        return wire.request_rules(cookies.SESSION, cookies.SESSION_KINDS_MASK)
+    return wire.request_rules(cookies.SESSION | session, cookies.SESSION_KINDS_MASK | cookies.NUMBER_MASK)
+
+
+def request_untagged_flows() -> Message:
+    return wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK)
+
+
+def request_tables(meters: Meters) -> list[Message]:
+    requests = [request_flows(), wire.request(wire.GROUP_DESC)]
+    return [*requests, wire.request(wire.METER_CONFIG, struct.pack("!I4x", wire.ANY))] if meters.ids else requests
+
+
+def is_session_rule(rule: Rule) -> bool:
+    return rule.cookie & cookies.SESSION_KINDS_MASK == cookies.SESSION
+
+
+def read_session_match(rule: Rule) -> Match | None:
+    """What a session's rule matches, or None if Forestcast could not have put it there."""
+    if not is_session_rule(rule) or rule.table != 0 or rule.priority != cookies.SESSION_PRIORITY:
+        return None
+    values = wire.read_fields(rule.fields)
+    layout = _ADDRESS_FIELDS.get(values.pop(wire.ETH_TYPE, b""))
+    if layout is None:
+        return None
+    destination, origin, size = layout
+    port, vlan = values.pop(wire.IN_PORT, b""), values.pop(wire.VLAN_VID, b"")
+    group, source = values.pop(destination, b""), values.pop(origin, None)
+    if values or (len(port), len(vlan), len(group)) != (4, 2, size) or (source is not None and len(source) != size):
+        return None
+    vid = int.from_bytes(vlan)
+    if rule.cookie & cookies.KIND_MASK != (cookies.TAGGED if vid else cookies.UNTAGGED):
+        return None
+    return Match(int.from_bytes(port), vid & 0xFFF if vid else None, _text(group), _text(source) if source else None)
+
+
+@dataclass
+class TablesReader:
+    """Gathers the parts of the answers to `request_tables`."""
+
+    meter_ids: range
+    flows: list[Flow] = field(default_factory=list)
+    groups: dict[int, tuple[Bucket, ...]] = field(default_factory=dict)
+    meters: dict[int, int] = field(default_factory=dict)
+    foreign_groups: int = 0
+    strays: list[Rule] = field(default_factory=list)
+    """Rules with a session's cookie that no `Flow` can describe, so that the core could never remove them."""
+
+    def read(self, kind: int, reply: bytes) -> None:
+        if kind == wire.FLOW_STATS:
+            for rule, _, _ in wire.read_rules(reply):
+                if (match := read_session_match(rule)) is not None:
+                    self.flows.append(_read_flow(rule, match))
+                elif is_session_rule(rule):
+                    self.strays.append(rule)
+        elif kind == wire.GROUP_DESC:
+            for item in wire.records(reply):
+                if (group_id := int.from_bytes(item[4:8])) in GROUP_IDS:
+                    buckets = tuple(map(_read_bucket, wire.records(item, 8, least=16)))
+                    self.groups[group_id] = buckets if item[2] == _ALL and all(buckets) else ()  # type: ignore[assignment]
+                else:
+                    self.foreign_groups += 1
+        elif kind == wire.METER_CONFIG:
+            for item in wire.records(reply):
+                if (meter_id := int.from_bytes(item[4:8])) in self.meter_ids:
+                    plain = len(item) == 24 and item[3] & _KBPS and item[9] == _DROP_BAND
+                    self.meters[meter_id] = int.from_bytes(item[12:16]) if plain else 0
+
+    def tables(self) -> Tables:
+        return Tables(tuple(self.flows), self.groups, self.meters, self.foreign_groups)
+
+
+def _rule(flow: Flow, instructions: bytes = b"") -> Rule:
+    port, tag, group, source = flow.match
+    cookie = (cookies.UNTAGGED if tag is None else cookies.TAGGED) | flow.session
+    fields = wire.IN_PORT + b"\4" + port.to_bytes(4) + _vlan_field(tag) + _address_fields(group, source)
+    return Rule(cookie, cookies.SESSION_PRIORITY, fields, instructions)
+
+
+@lru_cache(maxsize=4096)
+def _address_fields(group: str, source: str | None) -> bytes:
+    ethertype, family = (wire.IPV6, socket.AF_INET6) if ":" in group else (wire.IPV4, socket.AF_INET)
+    destination, origin, _ = _ADDRESS_FIELDS[ethertype]
+    fields = wire.field(wire.ETH_TYPE, ethertype) + wire.field(destination, socket.inet_pton(family, group))
+    return fields + wire.field(origin, socket.inet_pton(family, source)) if source else fields
+
+
+@lru_cache(maxsize=4096)
+def _vlan_field(tag: int | None) -> bytes:
+    return wire.field(wire.VLAN_VID, (0 if tag is None else _TAG_PRESENT | tag).to_bytes(2))
+
+
+def _instructions(flow: Flow) -> bytes:
+    actions = b"" if flow.match.tag is None else _POP
+    if flow.group_id is not None:
+        actions += struct.pack("!HHI", wire.GROUP, 8, flow.group_id)
+    meter = b"" if flow.meter_id is None else wire.action(wire.METER, flow.meter_id.to_bytes(4))
+    return meter + wire.apply(actions)
+
+
+def _read_flow(rule: Rule, match: Match) -> Flow:
+    instructions = wire.read_instructions(rule.instructions)
+    meter = instructions.pop(wire.METER, None)
+    *first, (last, argument) = instructions.pop(wire.APPLY_ACTIONS, [(wire.OUTPUT, b"")])
+    usual = first == ([] if match.tag is None else [(wire.POP_VLAN, b"")]) and last == wire.GROUP
+    group_id = int.from_bytes(argument) if usual and not instructions and not rule.timeout_s else None
+    return Flow(rule.cookie & cookies.NUMBER_MASK, match, group_id, int.from_bytes(meter[0][1]) if meter else None)
+
+
+@lru_cache(maxsize=4096)
+def _bucket(bucket: Bucket) -> bytes:
+    tagging = b"" if bucket.tag is None else _PUSH + wire.action(wire.SET_FIELD, _vlan_field(bucket.tag))
+    actions = tagging + wire.output(bucket.port)
+    return struct.pack("!HHII4x", 16 + len(actions), 0, wire.ANY, wire.ANY) + actions
+
+
+@lru_cache(maxsize=1024)
+def _read_bucket(item: bytes) -> Bucket | None:
+    match wire.read_actions(item, 16):
+        case [(wire.OUTPUT, port)]:
+            return Bucket(int.from_bytes(port), None)
+        case [(wire.PUSH_VLAN, wire.VLAN), (wire.SET_FIELD, vlan), (wire.OUTPUT, port)] if vlan[:3] == wire.VLAN_VID:
+            return Bucket(int.from_bytes(port), int.from_bytes(vlan[4:]) & 0xFFF)
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _text(address: bytes) -> str:
+    return sys.intern(str(ipaddress.ip_address(address)))

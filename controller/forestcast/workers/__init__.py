@@ -1,0 +1,1 @@
+"""Planning in other processes, so that a busy solver never delays a probe."""

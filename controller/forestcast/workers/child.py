@@ -1,0 +1,92 @@
+"""The planning process: `python -m forestcast.workers.child SOCKET PARENT LANE`.
+
+It is sent a `Network` whenever that changes, and jobs as `(priority, token, job)`. It answers with None once it is
+warm, and then with `(token, result, error, traceback)` for each job, highest priority first.
+"""
+
+import contextlib
+import ctypes
+import fcntl
+import gc
+import heapq
+import importlib
+import os
+import signal
+import socket
+import sys
+import traceback
+from typing import Any
+
+from forestcast.errors import ForestcastError, Unavailable
+from forestcast.network.model import Network
+from forestcast.workers import parcels
+
+_PR_SET_PDEATHSIG = 1
+
+
+def serve(channel: socket.socket) -> None:
+    """Run jobs until the controller hangs up. All that it has sent is read first, so that priorities hold."""
+    buffer, fabric = bytearray(), Network()
+    queue: list[tuple[int, int, Any, Network]] = []
+    while True:
+        try:
+            data = channel.recv(1 << 20, socket.MSG_DONTWAIT if queue else 0)
+        except BlockingIOError:
+            _, token, job, network = heapq.heappop(queue)
+            channel.sendall(_answer(token, job, network))
+            continue
+        if not data:
+            return
+        buffer += data
+        for parcel in parcels.unpack(buffer):
+            if isinstance(parcel, Network):
+                fabric = parcel
+            else:
+                priority, token, job = parcel
+                heapq.heappush(queue, (-priority, token, job, fabric))
+
+
+def _answer(token: int, job: Any, fabric: Network) -> bytes:
+    try:
+        return parcels.pack((token, job.run(fabric), None, None))
+    except ForestcastError as error:
+        return parcels.pack((token, None, error, None))
+    except Exception as error:
+        # Sent as it is, it could make the controller import the solver that raised it.
+        failure = Unavailable(f"the planner failed: {type(error).__name__}: {error}")
+        return parcels.pack((token, None, failure, traceback.format_exc()))
+
+
+def _warm_up() -> None:
+    """Workers take turns, so that on a cold cache one compiles the kernels and the rest load them."""
+    importlib.import_module("numba")
+    with open(__file__, "rb") as turn:
+        with contextlib.suppress(OSError):
+            fcntl.flock(turn, fcntl.LOCK_EX)
+        importlib.import_module("forestcast.planning.planner").warm_up()
+    gc.freeze()
+
+
+def _die_with(parent: int) -> None:
+    """Even in the middle of a solver's call, and even when the controller is killed outright."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        sys.exit()
+
+
+def main(descriptor: str, parent: str, lane: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _die_with(int(parent))
+    if lane == "exact":
+        os.nice(19)
+    else:
+        _warm_up()
+    with socket.socket(fileno=int(descriptor)) as channel, contextlib.suppress(ConnectionError):
+        channel.setblocking(True)
+        channel.sendall(parcels.pack(None))
+        serve(channel)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

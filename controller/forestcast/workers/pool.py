@@ -1,0 +1,186 @@
+"""Runs the core's jobs, answers every one, and replaces workers that die or hang."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import eventlet
+
+from forestcast.control.messages import JobDone, Lane, RunJob
+from forestcast.errors import Unavailable
+from forestcast.network.model import Network
+from forestcast.workers import parcels
+from forestcast.workers.process import Process
+
+log = logging.getLogger(__name__)
+
+MAX_RESTART_DELAY_S = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class WorkerConfig:
+    exact_workers: int = 2
+    """How many `exact` plans may be solved at once, each in a process of its own."""
+    worker_timeout_s: float = 120.0
+    """Replace a worker that spends this long on one plan. `exact` gets this beyond the longest time limit."""
+
+
+class Workers:
+    """`done` is called on a worker's green thread, or from within `run`."""
+
+    def __init__(self, config: WorkerConfig, longest_exact_s: float, done: Callable[[JobDone], None]) -> None:
+        self._config, self._done = config, done
+        self._exact_timeout_s = config.worker_timeout_s + longest_exact_s
+        self._pack_fabric = _FabricPacker()
+        self._lanes: dict[Lane, _Worker] = {}
+        self._exact: list[_Worker] = []
+
+    def start(self) -> None:
+        for lane in ("urgent", "normal"):
+            self._lanes[lane] = _Worker(lane, self._config.worker_timeout_s, self._pack_fabric, self._done)
+
+    def why_not_ready(self) -> str | None:
+        return next(filter(None, (worker.why_not_ready for worker in self._lanes.values())), None)
+
+    def run(self, command: RunJob) -> None:
+        if command.lane != "exact":
+            self._lanes[command.lane].run(command)
+            return
+        self._exact = [worker for worker in self._exact if not worker.stopped]
+        if len(self._exact) >= self._config.exact_workers:
+            refusal = f"{len(self._exact)} exact plans are being solved, which is the limit (exact_workers)"
+            self._done(JobDone(command.token, error=Unavailable(refusal)))
+            return
+        self._exact.append(_Worker("exact", self._exact_timeout_s, self._pack_fabric, self._done))
+        self._exact[-1].run(command)
+
+    def close(self) -> None:
+        for worker in [*self._lanes.values(), *self._exact]:
+            worker.stop(wait=True)
+
+
+class _FabricPacker:
+    """Pickles a network once, however many workers need it."""
+
+    def __init__(self) -> None:
+        self._fabric: Network | None = None
+        self._data = b""
+
+    def __call__(self, fabric: Network) -> bytes:
+        if fabric is not self._fabric:
+            self._fabric, self._data = fabric, parcels.pack(fabric)
+        return self._data
+
+
+@dataclass(slots=True)
+class _Pending:
+    command: RunJob
+    data: bytes
+    outlived_a_worker: bool = False
+
+
+class _Worker:
+    """One lane. Jobs go to its process at once and queue there, so it never idles while the controller is busy."""
+
+    def __init__(self, lane: Lane, timeout_s: float, pack: _FabricPacker, done: Callable[[JobDone], None]) -> None:
+        self._lane, self._timeout_s, self._pack_fabric, self._done = lane, timeout_s, pack, done
+        self._pending: dict[int, _Pending] = {}
+        self._process: Process | None = None
+        self._fabric: Network | None = None
+        self._watchdog: Any = None
+        self._restart_delay_s = 1.0
+        self.why_not_ready: str | None = "the planner is warming up"
+        self.stopped = False
+        eventlet.spawn_n(self._start)
+
+    def run(self, command: RunJob) -> None:
+        try:
+            pending = _Pending(command, parcels.pack((command.priority, command.token, command.job)))
+        except Exception as error:
+            log.exception("a planning job cannot be sent to its worker")
+            self._done(JobDone(command.token, error=Unavailable(f"the planner failed: {error}")))
+            return
+        self._pending[command.token] = pending
+        self._send(pending)
+        if len(self._pending) == 1:
+            self._watch()
+
+    def stop(self, wait: bool = False) -> None:
+        self.stopped = True
+        if (process := self._process) is not None:
+            process.kill()
+            if wait:
+                process.wait()
+
+    def _start(self) -> None:
+        if self.stopped:
+            return
+        try:
+            self._process = Process(self._lane, self._receive, self._replace)
+        except OSError as error:
+            self._replace(f"could not be started: {error.strerror}")
+            return
+        self._fabric = None
+        for pending in self._pending.values():
+            self._send(pending)
+
+    def _send(self, pending: _Pending) -> None:
+        if self._process is None:
+            return
+        if pending.command.fabric is not self._fabric:
+            self._fabric = pending.command.fabric
+            self._process.send(self._pack_fabric(self._fabric))
+        self._process.send(pending.data)
+
+    def _receive(self, parcel: Any) -> None:
+        if parcel is None:
+            self.why_not_ready, self._restart_delay_s = None, 1.0
+            log.debug("the %s planning worker is ready", self._lane)
+        else:
+            token, result, error, trace = parcel
+            if trace:
+                log.error("%s", error, exc_info=RuntimeError(f"in the worker:\n{trace}"))
+            if self._pending.pop(token, None) is not None:
+                self._done(JobDone(token, result, error))
+            if self._lane == "exact":
+                self.stop()
+        self._watch()
+
+    def _watch(self) -> None:
+        if self._watchdog is not None:
+            self._watchdog.cancel()
+        busy = self._pending and self._process is not None and self.why_not_ready is None
+        self._watchdog = eventlet.spawn_after(self._timeout_s, self._give_up) if busy else None
+
+    def _give_up(self) -> None:
+        if self._process is not None:
+            log.warning("the %s planning worker has not answered for %g s", self._lane, self._timeout_s)
+            self._fail(self._running(), f"the planner gave no answer in {self._timeout_s:g} s")
+            self._process.kill()
+            self._process = None
+
+    def _running(self) -> list[_Pending]:
+        return sorted(self._pending.values(), key=lambda each: (-each.command.priority, each.command.token))[:1]
+
+    def _fail(self, jobs: list[_Pending], why: str) -> None:
+        for job in jobs:
+            del self._pending[job.command.token]
+            self._done(JobDone(job.command.token, error=Unavailable(why)))
+
+    def _replace(self, fate: str) -> None:
+        """The job that was running gets one more try. If the worker never became ready, no job can be run."""
+        blamed = self._running() if self._process is not None else []
+        was_ready, self._process = self.why_not_ready is None, None
+        self._watch()
+        if self.stopped:
+            return
+        why = f"the {self._lane} planning worker {fate}"
+        self._fail([job for job in blamed if job.outlived_a_worker] if was_ready else [*self._pending.values()], why)
+        for job in blamed:
+            job.outlived_a_worker = True
+        self.stopped = self._lane == "exact" and not self._pending
+        self.why_not_ready = f"{why}, and its replacement is warming up"
+        log.warning("%s%s", why, "" if self.stopped else "; starting another")
+        eventlet.spawn_after(0 if was_ready else self._restart_delay_s, self._start)
+        self._restart_delay_s = min(self._restart_delay_s * 2, MAX_RESTART_DELAY_S)
