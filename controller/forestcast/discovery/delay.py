@@ -14,16 +14,20 @@ from typing import NamedTuple
 KEPT = 32
 """Timings kept for each route."""
 
+_FLOOR_CREEP = 0.01
+
 
 class Timings:
     """How long the latest probes took on one route."""
 
-    __slots__ = ("_sent_at", "_took_ms", "latest_sent_at")
+    __slots__ = ("_sent_at", "_took_ms", "floor_ms", "latest_sent_at")
 
     def __init__(self) -> None:
         self._sent_at: deque[float] = deque(maxlen=KEPT)
         self._took_ms: deque[float] = deque(maxlen=KEPT)
         self.latest_sent_at = -math.inf
+        self.floor_ms = math.inf
+        """The least timing, with a long memory: it takes hundreds of longer ones to raise it."""
 
     def add(self, sent_at: float, received_at: float) -> bool:
         """Record a probe, unless it is a replay: no newer than one that has arrived already."""
@@ -31,7 +35,8 @@ class Timings:
             return False
         self.latest_sent_at = sent_at
         self._sent_at.appendleft(sent_at)
-        self._took_ms.appendleft((received_at - sent_at) * 1000)
+        self._took_ms.appendleft(took_ms := (received_at - sent_at) * 1000)
+        self.floor_ms = took_ms if took_ms < self.floor_ms else self.floor_ms + _FLOOR_CREEP * (took_ms - self.floor_ms)
         return True
 
     def least_ms(self, latest: int) -> float:
@@ -50,6 +55,8 @@ class Reading(NamedTuple):
     delay_ms: float
     noise_ms: float
     """How far typical timings lay above the least ones: a measure of how wrong `delay_ms` may be."""
+    lift_ms: float
+    """How much slower than usual the control channels were throughout. `delay_ms` may be too low by this."""
     samples: int
 
 
@@ -77,10 +84,11 @@ class Circuit:
         loops = [loop.since(start) for loop in self.loops]
         samples = min(map(len, routes + loops))
         if not samples:
-            return Reading(0.0, math.inf, 0)
+            return Reading(0.0, math.inf, 0.0, 0)
         delay_ms = (sum(map(min, routes)) - sum(map(min, loops))) / 2
         noise_ms = fmean(median_low(took) - min(took) for took in routes + loops)
-        return Reading(max(0.0, delay_ms), noise_ms, samples)
+        lift_ms = sum(max(0.0, min(took) - loop.floor_ms) for took, loop in zip(loops, self.loops, strict=True)) / 2
+        return Reading(max(0.0, delay_ms), noise_ms, lift_ms, samples)
 
     def jitter_ms(self) -> float:
         """The variation of the probes that the control channels do not explain."""

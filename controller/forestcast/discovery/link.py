@@ -63,8 +63,6 @@ class Link:
 
     def hear(self, probe: Probe, place: Place, received_at: float) -> None:
         """Take a probe that left one of this link's ends and arrived at `place`."""
-        if probe.sent_at < self.found_at:
-            return
         if probe.bounce:
             if place == probe.origin and not self.rewired and self._bounces[place].add(probe.sent_at, received_at):
                 self.proven_at = max(self.proven_at, probe.sent_at)

@@ -17,6 +17,8 @@ MOST_GROUPS, MOST_LISTENERS, MOST_SOURCES = 1024, 16, 64
 _EVERY_GROUP = b""
 _CROWD = b"crowd"
 """Stands for all the listeners that a port has no room to tell apart."""
+_MOST_QUESTIONS = 8
+"""Groups that one port is asked about at a time. One general query stands for any more."""
 _FIRST_QUERY_S, _FIRST_RESPONSE_S, _RESPONSE_S, _SLACK_S = 0.1, 1.0, 10.0, 0.25
 
 
@@ -55,7 +57,7 @@ class Members:
         self._ports: dict[Place, dict[bytes, dict[bytes, Listener]]] = {}
         self._places: dict[bytes, set[Place]] = {}
         self._queries: Agenda[tuple[Place, bytes]] = Agenda()
-        self._quick_queries_left: dict[tuple[Place, bytes], int] = {}
+        self._quick_queries_left: dict[Place, dict[bytes, int]] = {}
         self._expiries: Agenda[Place] = Agenda()
         self._changed: dict[bytes, None] = {}
 
@@ -77,7 +79,7 @@ class Members:
     def close(self, place: Place) -> None:
         """Stop querying a port, and forget its listeners."""
         self._queries.cancel((place, _EVERY_GROUP))
-        self._quick_queries_left.pop((place, _EVERY_GROUP), None)
+        self._quick_queries_left.get(place, {}).pop(_EVERY_GROUP, None)
         self.forget(place)
 
     def forget(self, place: Place) -> None:
@@ -106,18 +108,21 @@ class Members:
         return out
 
     def _ask_quickly(self, place: Place, group: bytes, when: float) -> None:
-        if (place, group) not in self._quick_queries_left:
+        left = self._quick_queries_left.setdefault(place, {})
+        if group not in left and len(left) >= _MOST_QUESTIONS:
+            group = _EVERY_GROUP
+        if group not in left:
             self._queries.set((place, group), when)
-        self._quick_queries_left[place, group] = ROBUSTNESS
+        left[group] = ROBUSTNESS
 
     def _ask(self, place: Place, group: bytes, now: float) -> list[bytes]:
         key, interval_s = (place, group), self._timing.query_interval_s
-        quick = self._quick_queries_left.pop(key, 0)
+        quick = self._quick_queries_left[place].pop(group, 0)
         response_s = min(_FIRST_RESPONSE_S if quick else _RESPONSE_S, interval_s / 2)
         if group:
             response_s = self._timing.leave_query_s
         if quick > 1:
-            self._quick_queries_left[key] = quick - 1
+            self._quick_queries_left[place][group] = quick - 1
             self._queries.set(key, now + response_s)
         elif not group:
             self._queries.set(key, now + interval_s)

@@ -11,7 +11,7 @@ import random
 from forestcast.discovery.facts import CONTROLLER_PORT, LiveLink, PacketOut, Place
 from forestcast.discovery.link import Link
 from forestcast.discovery.links import Links
-from forestcast.discovery.lldp import Signer
+from forestcast.discovery.lldp import Probe, Signer
 from forestcast.discovery.pacing import Agenda, Allowance
 from forestcast.discovery.surveys import Surveys
 from forestcast.discovery.switches import Switch, Switches
@@ -100,13 +100,11 @@ class Prober:
             if origin.dpid == place.dpid:
                 self._hear_loop(self._switches[origin.dpid], probe.sent_at, received_at)
         elif link := self._links.at.get(origin):
-            link.hear(probe, place, received_at)
-            if link.answered and (link.misses or link.tried_at is not None or not link.confirmed):
-                link.misses, link.tried_at = 0, None
-                self._links.confirm(link, True, "probes cross it both ways")
-                self._agenda.advance(link, received_at)
+            if probe.sent_at >= link.found_at:
+                self._hear_link(link, probe, place, received_at)
         elif not probe.bounce and origin.dpid != place.dpid and self._is_free(origin) and self._is_free(place):
             link = self._links.add(origin, place, received_at)
+            link.hear(probe, place, received_at)
             self._surveys.begin(link)
             self._agenda.set(link, received_at)
 
@@ -148,11 +146,7 @@ class Prober:
         if not any(switch.connected for switch in link.switches):
             return
         if not link.answered:
-            overdue_at = link.asked_at + self._timing.retry_s + link.round_trip_s()
-            if now < overdue_at:
-                self._agenda.set(link, min(overdue_at, now + self._timing.retry_s / 2))
-            else:
-                self._retry(link, now)
+            self._retry(link, now)
             return
         if link.asked_at > link.reviewed_at:
             link.reviewed_at = link.asked_at
@@ -162,11 +156,15 @@ class Prober:
         if now < link.next_round_at:
             self._agenda.set(link, link.next_round_at)
             return
+        self._start_round(link, now)
+
+    def _start_round(self, link: Link, now: float) -> None:
+        """Send a round, and look again when it is overdue. An answer brings that forward."""
         self._send_round(link, now, bounce=not link.crossed)
         for switch in self._surveys.count_round(link):
             self._send_loop(switch, now)
         link.asked_at, link.next_round_at = now, math.inf
-        self._agenda.set(link, now + self._spread(self._surveys.gap_s(link) or self._timing.retry_s))
+        self._agenda.set(link, now + self._timing.retry_s + link.round_trip_s())
 
     def _retry(self, link: Link, now: float) -> None:
         if link.tried_at is None:
@@ -185,6 +183,14 @@ class Prober:
         for switch in link.switches:
             self._send_loop(switch, now)
         self._agenda.set(link, now + _WITNESS_S)
+
+    def _hear_link(self, link: Link, probe: Probe, place: Place, received_at: float) -> None:
+        was_answered = link.answered
+        link.hear(probe, place, received_at)
+        if link.answered and not was_answered:
+            link.misses, link.tried_at = 0, None
+            self._links.confirm(link, True, "probes cross it both ways")
+            self._agenda.set(link, received_at)
 
     def _hear_loop(self, switch: Switch, sent_at: float, received_at: float) -> None:
         if not switch.loops.add(sent_at, received_at):

@@ -1,10 +1,12 @@
 """Decides when a link's delay has really moved."""
 
-from forestcast.discovery.delay import Circuit, Reading
+from forestcast.discovery.delay import Circuit, Pauses
 
 SURVEY_ROUNDS = 16
 """Quick rounds of probes and loops that must all bear out a move."""
 
+_SURVEY_S, _LEAST_ROUNDS = 1.8, 4
+"""A long link's rounds are slow. After this time fewer will do, but their noise weighs more."""
 _GLANCE_ROUNDS = 3
 _DEADBAND_SHARE = 0.02
 _LEAP_DEADBANDS = 5
@@ -34,14 +36,19 @@ class SteadyDelay:
             return True
         return eager and self._differs(circuit.glance_ms(1), _LEAP_DEADBANDS * self._deadband_ms + wariness_ms)
 
-    def settle(self, reading: Reading, now: float) -> bool:
-        """Weigh a survey so far, and move `delay_ms` if it is proof enough. True when the survey is over."""
+    def settle(self, circuit: Circuit, start: float, pauses: Pauses, now: float) -> bool:
+        """Weigh the survey that began at `start`, and move `delay_ms` if it is proof enough. True when it is over."""
+        reading = circuit.read(start)
         if reading.samples < _GLANCE_ROUNDS:
             return False
-        if self._differs(reading.delay_ms, 0):
-            if reading.samples < SURVEY_ROUNDS:
+        if self._differs(reading.delay_ms, 0) and self._differs(circuit.glance_ms(_GLANCE_ROUNDS), 0):
+            if reading.samples < (SURVEY_ROUNDS if now - start < _SURVEY_S else _LEAST_ROUNDS):
                 return False
-            if self._differs(reading.delay_ms, reading.noise_ms):
+            noise_ms = max(reading.noise_ms, pauses.blur_ms(start, reading.samples))
+            noise_ms *= max(1, SURVEY_ROUNDS / reading.samples)
+            if reading.delay_ms < self.delay_ms:
+                noise_ms += 2 * reading.lift_ms
+            if self._differs(reading.delay_ms, noise_ms):
                 self.delay_ms, self._wariness_ms = reading.delay_ms, 0.0
                 return True
         # Never so wary that a leap could pass unseen for long.

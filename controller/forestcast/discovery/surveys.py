@@ -63,10 +63,8 @@ class Surveys:
             self._links.publish(link, reading.delay_ms, confirmed=True, cause=cause)
 
     def _review_repeated(self, link: Link, steady: SteadyDelay, now: float) -> None:
-        reading = link.circuit.read(link.survey_start)
-        noise_ms = max(reading.noise_ms, self.pauses.blur_ms(link.survey_start, reading.samples))
         before, before_ms = link.view(), steady.delay_ms
-        if steady.settle(reading._replace(noise_ms=noise_ms), now) or link.survey_rounds >= _MOST_ROUNDS:
+        if steady.settle(link.circuit, link.survey_start, self.pauses, now) or link.survey_rounds >= _MOST_ROUNDS:
             self.end(link)
         if steady.delay_ms != before_ms:
             verb = "rose" if steady.delay_ms > before_ms else "fell"
