@@ -1,0 +1,97 @@
+"""Judge a layout against the network as it is now. This alone decides whether a session is `active`."""
+
+from collections.abc import Container, Mapping
+
+from forestcast.control.session import Health, Layout, Trouble
+from forestcast.control.topology import Topology
+from forestcast.control.views import State
+from forestcast.discovery.facts import Place
+from forestcast.rules.tree import Node
+
+_Step = tuple[float, float, Trouble | None]
+"""The delay and cost of entering a node, and what is wrong with doing so."""
+
+
+def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], unserved: Mapping[str, str]) -> Health:
+    """Follow the tree from the source, adding up measured delays and carrying each fault down to the receivers."""
+    demand, nodes = layout.demand, layout.tree.nodes
+    source_fault = topology.port_fault(topology.place(demand.source))
+    source_trouble = Trouble("cut", f"the source is cut off: {source_fault}") if source_fault else None
+
+    cost = 0.0
+    reached: list[tuple[float, Trouble | None]] = []
+    exits: dict[Place, int] = {}
+    for index, node in enumerate(nodes):
+        if node.parent is None:
+            delay_ms, above = 0.0, None
+            step: _Step = demand.source.delay_ms, demand.source.cost, source_trouble
+        else:
+            delay_ms, above = reached[node.parent]
+            parent = nodes[node.parent]
+            step = _visit(layout, topology, parent, node) if node.server else _hop(topology, parent, node)
+        cost += step[1]
+        reached.append((delay_ms + step[0], _worst(above, step[2], _doubt(topology, node, unconfirmed))))
+        exits.update((Place(node.dpid, port), index) for port in node.exits)
+
+    troubles, delays_ms = {}, {}
+    planned = {receiver.name for receiver in layout.plan.receivers}
+    for name, host in demand.hosts.items():
+        place = topology.place(host)
+        if fault := topology.port_fault(place):
+            troubles[name] = Trouble("cut", fault)
+        elif name not in planned:
+            troubles[name] = source_trouble or Trouble("cut", unserved.get(name, "no plan reaches it"))
+        else:
+            delay_ms, trouble = reached[exits[place]]
+            cost += host.cost
+            if trouble is None or trouble.kind != "cut":
+                delay_ms = delays_ms[name] = delay_ms + host.delay_ms
+                if delay_ms >= (bound_ms := demand.bounds[name]):
+                    trouble = Trouble("late", f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms")
+            if trouble is not None:
+                troubles[name] = trouble
+
+    state: State = "degraded" if troubles else "active"
+    if source_trouble or (troubles and not delays_ms):
+        state = "down"
+    return Health(state, troubles, delays_ms, round(cost, 9))
+
+
+def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
+    near, far = Place(parent.dpid, node.parent_port), Place(node.dpid, node.in_port)
+    link = topology.discovery.link_at(near)
+    if link is not None and far in (link.a, link.b) and link.confirmed:
+        return link.delay_ms, topology.cost(link), None
+    name = f"link {topology.switches[parent.dpid].name} to {topology.switches[node.dpid].name}"
+    if link is None or far not in (link.a, link.b):
+        return 0, 0, Trouble("cut", f"{name} is down")
+    return link.delay_ms, topology.cost(link), Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+
+
+def _visit(layout: Layout, topology: Topology, parent: Node, node: Node) -> _Step:
+    server = topology.inventory.servers.get(node.server or "")
+    if server is None:
+        return 0, 0, Trouble("cut", f"server {node.server} is no longer in the inventory")
+    chain = layout.demand.request.chain
+    wiring = topology.dpids.get(server.switch), server.port, server.return_port or server.port, server.transparent
+    if wiring != (node.dpid, node.parent_port, node.in_port, node.tag is not None) or (
+        chain and server.functions != chain[parent.stage : node.stage]
+    ):
+        return 0, 0, Trouble("cut", f"server {server.name} has other ports or functions than it had")
+    fault = topology.server_fault(server)
+    return server.delay_ms, server.cost, Trouble("cut", fault) if fault else None
+
+
+def _doubt(topology: Topology, node: Node, unconfirmed: Container[int]) -> Trouble | None:
+    switch = topology.switches[node.dpid]
+    if node.dpid in unconfirmed:
+        return Trouble("unconfirmed", f"switch {switch.name} has not confirmed the session's rules")
+    if not topology.is_vouched_for(switch):
+        return Trouble("unconfirmed", f"switch {switch.name} has no control channel, and no probe reaches it")
+    return None
+
+
+def _worst(*troubles: Trouble | None) -> Trouble | None:
+    """The first cut, else the first doubt."""
+    found = [trouble for trouble in troubles if trouble is not None]
+    return min(found, key=lambda trouble: trouble.kind != "cut") if found else None

@@ -1,0 +1,82 @@
+"""What operators have declared: the network file, overlaid with the changes made through the API."""
+
+from dataclasses import asdict
+from typing import Any
+
+from forestcast.control.store import REMOVE, Kind, Store
+from forestcast.network.model import Host, Link, Network, Server
+
+
+class Inventory:
+    """Each change is on the disk before it takes effect."""
+
+    def __init__(self, store: Store, network: Network) -> None:
+        self._store = store
+        self.switches = {switch.name: switch for switch in network.switches}
+        self.hosts = {host.name: host for host in network.hosts}
+        self.servers = {server.name: server for server in network.servers}
+        self._in_file = {*self.hosts, *self.servers}
+        self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
+        self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
+        for link in network.links:
+            self._links.setdefault((link.a, link.b), []).append((link.a_port, link.b_port, link))
+            self._links.setdefault((link.b, link.a), []).append((link.b_port, link.a_port, link))
+
+        for name, fields in store.read("host").items():
+            self.hosts.pop(name, None)
+            if fields is not None:
+                self.hosts[name] = Host(**fields)
+        for name, fields in store.read("server").items():
+            self.servers.pop(name, None)
+            if fields is not None:
+                self.servers[name] = Server(**{**fields, "functions": tuple(fields["functions"])})
+        self._link_changes: dict[str, dict[str, Any]] = store.read("link")
+
+    def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
+        """The file's name for this dpid; else `hint`, if the file has that switch with no dpid; else `s` and the dpid."""
+        if dpid in self._by_dpid:
+            return self._by_dpid[dpid]
+        if hint in self.switches and self.switches[hint].dpid is None and hint not in taken:
+            return hint
+        name = f"s{dpid}"
+        while name in taken or name in self.hosts or name in self.servers or name in self._by_dpid.values():
+            name += "'"
+        return name
+
+    def link_terms(self, link_id: str, a: str, a_port: int, b: str, b_port: int) -> tuple[float, float | None]:
+        """A live link's cost and declared capacity. An entry in the file that names its ports wins over one without."""
+        fitting = [
+            (port_a is None and port_b is None, link)
+            for port_a, port_b, link in self._links.get((a, b), ())
+            if port_a in (None, a_port) and port_b in (None, b_port)
+        ]
+        declared = min(fitting, key=lambda entry: entry[0])[1] if fitting else Link(a, b, 0)
+        changes = self._link_changes.get(link_id, {})
+        return changes.get("cost", declared.cost), changes.get("capacity_mbps", declared.capacity_mbps)
+
+    def change_link(self, link_id: str, changes: dict[str, float | None]) -> None:
+        """A value of None goes back to the file's, or to the default."""
+        merged = {**self._link_changes.get(link_id, {}), **changes}
+        merged = {key: value for key, value in merged.items() if value is not None}
+        self._store.write([("link", link_id, merged or REMOVE)])
+        self._link_changes[link_id] = merged
+
+    def put_host(self, host: Host) -> None:
+        self._store.write([("host", host.name, asdict(host))])
+        self.hosts[host.name] = host
+
+    def put_server(self, server: Server) -> None:
+        self._store.write([("server", server.name, asdict(server))])
+        self.servers[server.name] = server
+
+    def delete_host(self, name: str) -> None:
+        self._forget("host", name)
+        del self.hosts[name]
+
+    def delete_server(self, name: str) -> None:
+        self._forget("server", name)
+        del self.servers[name]
+
+    def _forget(self, kind: Kind, name: str) -> None:
+        # An empty record keeps the file from bringing it back at the next start.
+        self._store.write([(kind, name, None if name in self._in_file else REMOVE)])

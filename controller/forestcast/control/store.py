@@ -1,0 +1,147 @@
+"""The controller's memory across restarts: JSON records in one SQLite file.
+
+Format 1 is a single table, `records(kind, key, value)`. The format's number is SQLite's `user_version`.
+"""
+
+import fcntl
+import json
+import os
+import secrets
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+from forestcast.errors import StoreError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x46435354  # "FCST"
+FILE_NAME = "forestcast.db"
+
+Kind = Literal["meta", "session", "host", "server", "link"]
+Record = tuple[Kind, str, Any]
+
+REMOVE = object()
+"""As a record's value: remove the record. None is a value like any other."""
+
+
+class Store:
+    """Opening it takes a lock that lasts until `close` or the end of the process. A store it cannot read is untouched."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self.path = Path(state_dir) / FILE_NAME
+        self._lock = _take_lock(self.path.parent)
+        try:
+            if not self.path.exists():
+                _create(self.path)
+            self._db = _open(self.path)
+        except (OSError, sqlite3.Error) as error:
+            os.close(self._lock)
+            raise _explain(self.path, error) from error
+        except StoreError:
+            os.close(self._lock)
+            raise
+
+    def read(self, kind: Kind) -> dict[str, Any]:
+        try:
+            rows = self._db.execute("SELECT key, value FROM records WHERE kind = ?", (kind,))
+            return {key: json.loads(value) for key, value in rows}
+        except (sqlite3.Error, ValueError) as error:
+            raise self.damaged(f"its {kind} records cannot be read: {error}") from error
+
+    def write(self, records: Iterable[Record]) -> None:
+        """Put all the records on the disk, or none."""
+        try:
+            with self._db:
+                for kind, key, value in records:
+                    if value is REMOVE:
+                        self._db.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
+                    else:
+                        text = json.dumps(value, separators=(",", ":"))
+                        self._db.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", (kind, key, text))
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot write to {self.path}: {error}") from error
+
+    def probe_key(self) -> bytes:
+        try:
+            return bytes.fromhex(self.read("meta")["probe_key"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise self.damaged("it has no probe key") from error
+
+    def damaged(self, why: str) -> StoreError:
+        return _damaged(self.path, why)
+
+    def close(self) -> None:
+        if self._lock >= 0:
+            self._db.close()
+            os.close(self._lock)
+            self._lock = -1
+
+
+def _take_lock(state_dir: Path) -> int:
+    try:
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise StoreError(f"cannot use {state_dir} as the state directory: {error.strerror}") from error
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        os.close(lock)
+        raise StoreError(
+            f"another controller is using the state directory {state_dir}; stop it, or set FORESTCAST_STATE_DIR"
+        ) from error
+    return lock
+
+
+def _create(path: Path) -> None:
+    """Build it under another name, so that a file with the real name is never a half-made store."""
+    draft = path.with_suffix(".new")
+    draft.unlink(missing_ok=True)
+    draft.touch(mode=0o600)
+    with closing(sqlite3.connect(draft)) as db:
+        db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        db.execute("CREATE TABLE records (kind TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (kind, key))")
+        db.execute("INSERT INTO records VALUES ('meta', 'probe_key', ?)", (json.dumps(secrets.token_hex(32)),))
+        db.commit()
+    # A journal left by a store that has been moved away would be replayed into this one.
+    for suffix in ("-wal", "-shm"):
+        if (leftover := path.with_name(path.name + suffix)).exists():
+            leftover.replace(leftover.with_name(leftover.name + ".old"))
+    draft.replace(path)
+
+
+def _open(path: Path) -> sqlite3.Connection:
+    db = sqlite3.connect(path, timeout=0.1, check_same_thread=False)
+    try:
+        if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise _damaged(path, "it is not a Forestcast store")
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT_VERSION:
+            raise StoreError(
+                f"{path} has format {version}, from a newer Forestcast; this one reads up to format {FORMAT_VERSION}. "
+                "Upgrade Forestcast. Nothing has been changed."
+            )
+        if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise _damaged(path, " ".join(verdict.split()))
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def _explain(path: Path, error: Exception) -> StoreError:
+    if getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return _damaged(path, str(error))
+    return StoreError(f"cannot open {path}: {error}")
+
+
+def _damaged(path: Path, why: str) -> StoreError:
+    return StoreError(
+        f"{path} is damaged: {why}. It and the switches' rules are untouched. Restore it from a backup, "
+        "or move it away to start with no sessions, which removes their rules."
+    )

@@ -1,0 +1,138 @@
+"""The network as it is now: what discovery has found, under the names and terms of the inventory."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from forestcast.control.inventory import Inventory
+from forestcast.control.switches import Switch, Switches
+from forestcast.discovery.discovery import Discovery
+from forestcast.discovery.facts import LiveLink, Place
+from forestcast.network import model
+from forestcast.network.model import Host, Link, Network, Server
+
+
+def link_id(link: LiveLink) -> str:
+    return f"{link.a}-{link.b}"
+
+
+def server_ports(server: Server) -> set[int]:
+    return {port for port in (server.port, server.return_port) if port is not None}
+
+
+class Topology:
+    def __init__(self, discovery: Discovery, inventory: Inventory, switches: Switches) -> None:
+        self.discovery, self.inventory, self.switches = discovery, inventory, switches
+        self.dpids: dict[str, int] = {}
+        self.silent_servers: set[str] = set()
+        self._fabric: Network | None = None
+        self._terms: dict[tuple[Place, Place], tuple[float, float | None]] = {}
+        self._edges: Counter[Place] = Counter()
+
+    def switch(self, dpid: int, name_hint: str = "") -> Switch:
+        """The switch with this dpid, which is named when it is first met."""
+        if dpid not in self.switches:
+            name = self.inventory.switch_name(dpid, name_hint, set(self.dpids))
+            self.switches[dpid], self.dpids[name] = Switch(dpid, name), dpid
+            self._fabric = None
+            for item in (*self.inventory.hosts.values(), *self.inventory.servers.values()):
+                if item.switch == name:
+                    self.pin(self.places(item))
+        return self.switches[dpid]
+
+    def fabric(self) -> Network:
+        """Switches and live links, for the planner. It is the same object until one of them changes."""
+        if self._fabric is None:
+            switches = tuple(model.Switch(switch.name, dpid) for dpid, switch in sorted(self.switches.items()))
+            links = sorted(self.discovery.links(), key=lambda link: link.a)
+            self._fabric = Network(switches, tuple(map(self._planner_link, links)))
+        return self._fabric
+
+    def links_changed(self) -> None:
+        self._fabric = None
+
+    def terms_changed(self) -> None:
+        self._terms.clear()
+        self._fabric = None
+
+    def cost(self, link: LiveLink) -> float:
+        return self._link_terms(link)[0]
+
+    def capacity_mbps(self, place: Place) -> float | None:
+        """What may leave by this port: the link's declared capacity, else the speed of its slower end."""
+        link = self.discovery.link_at(place)
+        if link is not None and (declared := self._link_terms(link)[1]) is not None:
+            return declared
+        ports = map(self.discovery.port, (place,) if link is None else (link.a, link.b))
+        return min((port.speed_mbps for port in ports if port is not None and port.speed_mbps), default=None)
+
+    def place(self, host: Host) -> Place:
+        """Where a session's endpoint is. Endpoints always have a port and a known switch."""
+        return Place(self.dpids[host.switch], host.port or 0)
+
+    def places(self, item: Host | Server) -> list[Place]:
+        """The ports of a declared host or server, as far as they are known."""
+        if item.switch not in self.dpids:
+            return []
+        ports = server_ports(item) if isinstance(item, Server) else {item.port}
+        return [Place(self.dpids[item.switch], port) for port in ports if port is not None]
+
+    def pin(self, places: Iterable[Place]) -> None:
+        """Mark ports as leading to hosts, so that nothing heard on them can become a link."""
+        for place in places:
+            self._edges[place] += 1
+            if self._edges[place] == 1:
+                self.discovery.set_edge(place, True)
+
+    def unpin(self, places: Iterable[Place]) -> None:
+        for place in places:
+            self._edges[place] -= 1
+            if not self._edges[place]:
+                del self._edges[place]
+                self.discovery.set_edge(place, False)
+
+    def port_fault(self, place: Place) -> str | None:
+        """Why this port carries nothing. The ports of a switch that has yet to connect are given the benefit of doubt."""
+        port, switch = self.discovery.port(place), self.switches[place.dpid]
+        if port is None and switch.connected:
+            return f"switch {switch.name} has no port {place.port}"
+        if port is not None and not port.up:
+            return f"port {place.port} of switch {switch.name} is down"
+        return None
+
+    def server_fault(self, server: Server) -> str | None:
+        """Why this server cannot do its work, whether or not it is drained."""
+        if server.port is None:
+            return f"server {server.name} has no port in the inventory"
+        if server.switch not in self.dpids:
+            return f"server {server.name} is on switch {server.switch}, which has not connected"
+        for place in self.places(server):
+            if fault := self.port_fault(place):
+                return f"server {server.name} is cut off: {fault}"
+        if server.name in self.silent_servers:
+            return f"server {server.name} takes packets and returns none"
+        return None
+
+    def is_vouched_for(self, switch: Switch) -> bool:
+        """Whether the switch is known to be forwarding: it is connected, or it returns a neighbour's probes."""
+        return switch.connected or any(
+            link.confirmed for link in self.discovery.links() if switch.dpid in (link.a.dpid, link.b.dpid)
+        )
+
+    def describe(self, place: Place) -> str:
+        """A port as a sender: the link that it starts, if it has one."""
+        name, link = self.switches[place.dpid].name, self.discovery.link_at(place)
+        if link is None:
+            return f"port {place.port} of switch {name}"
+        far = link.b if link.a == place else link.a
+        return f"link {name} to {self.switches[far.dpid].name} ({link_id(link)})"
+
+    def _link_terms(self, link: LiveLink) -> tuple[float, float | None]:
+        ends = link.a, link.b
+        if ends not in self._terms:
+            a, b = self.switches[link.a.dpid].name, self.switches[link.b.dpid].name
+            self._terms[ends] = self.inventory.link_terms(link_id(link), a, link.a.port, b, link.b.port)
+        return self._terms[ends]
+
+    def _planner_link(self, link: LiveLink) -> Link:
+        a, b = self.switches[link.a.dpid].name, self.switches[link.b.dpid].name
+        return Link(a, b, link.delay_ms, self.cost(link), link.a.port, link.b.port)

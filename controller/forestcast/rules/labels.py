@@ -1,0 +1,96 @@
+"""Tags for a new tree, chosen so that the switches can move to it one rule at a time.
+
+A node keeps the tag of the old node in its place only if both serve the same staying receivers (those in both trees).
+Every other node gets a fresh tag. So a tag means the same receivers before, during and after the update, and once the
+fresh rules are in, the rules that kept their tags can be rewritten in any order: each packet still reaches each
+staying receiver exactly once. A join rewrites one rule. A reroute copies the two paths below a fork and rewrites that.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from forestcast.errors import Conflict
+from forestcast.rules.tree import Node, Tree
+
+FIRST_TAG = 1000
+TAGS_PER_VERSION = 20
+LAST_TAG = 4094
+
+Terminal = tuple[str, int, int]
+
+
+class Labelled(NamedTuple):
+    tree: Tree
+    seamless: bool
+    """False if a server that takes no tags gains or loses staying receivers: packets on their way to it may then be
+    lost or doubled for those that move."""
+
+
+def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> Labelled:
+    """Tag `tree` as the successor of `old`. `is_free(parent, node, tag)` says whether no rule uses a tag between them.
+
+    A tag always carries its stage, so no mixture of rules can hand a receiver a packet that is not fully processed.
+    """
+    staying = _terminals(old) & _terminals(tree)
+    bits = {terminal: 1 << index for index, terminal in enumerate(staying)}
+    old_serves, serves = _served(old, bits), _served(tree, bits)
+    twins = {_position(node): index for index, node in enumerate(old.nodes)}
+
+    nodes: list[Node] = []
+    anchors: list[int | None] = []  # for each node, the old twin of itself or of its nearest ancestor that has one
+    seamless = True
+    for node, served in zip(tree.nodes, serves, strict=True):
+        anchor = None if node.parent is None else anchors[node.parent]
+        twin = twins.get(_position(node))
+        if node.parent is None or node.tag is None:
+            if twin is not None:
+                anchor = twin
+                seamless &= served == old_serves[twin]
+        elif twin is not None and served and served == old_serves[twin] and _is_below(old, twin, anchor):
+            anchor = twin
+            node = node._replace(tag=old.nodes[twin].tag)
+        else:
+            node = node._replace(tag=_fresh_tag(tree.group, nodes[node.parent], node, is_free))
+        nodes.append(node)
+        anchors.append(anchor)
+    return Labelled(tree._replace(nodes=tuple(nodes)), seamless)
+
+
+def _position(node: Node) -> tuple[int, int, int, bool]:
+    return node.dpid, node.in_port, node.stage, node.tag is None
+
+
+def _own_terminals(node: Node) -> list[Terminal]:
+    """A server that takes no tags counts as a receiver too: old and new rules must not both feed it one packet."""
+    terminals = [("receiver", node.dpid, port) for port in node.exits]
+    if node.server is not None and node.tag is None:
+        terminals.append(("server", node.dpid, node.in_port))
+    return terminals
+
+
+def _terminals(tree: Tree) -> set[Terminal]:
+    return {terminal for node in tree.nodes for terminal in _own_terminals(node)}
+
+
+def _served(tree: Tree, bits: dict[Terminal, int]) -> list[int]:
+    """For each node, the staying terminals at or below it, as a bit set."""
+    served = [sum(bits.get(terminal, 0) for terminal in _own_terminals(node)) for node in tree.nodes]
+    for index in reversed(range(len(served))):
+        if (parent := tree.nodes[index].parent) is not None:
+            served[parent] |= served[index]
+    return served
+
+
+def _is_below(tree: Tree, index: int, ancestor: int | None) -> bool:
+    """Kept tags must keep their order along a path, or a half-done update could hold a loop."""
+    above = tree.nodes[index].parent
+    while above is not None and above != ancestor:
+        above = tree.nodes[above].parent
+    return above is not None
+
+
+def _fresh_tag(group: str, parent: Node, node: Node, is_free: Callable[[Node, Node, int], bool]) -> int:
+    for tag in range(FIRST_TAG + node.stage, LAST_TAG + 1, TAGS_PER_VERSION):
+        if is_free(parent, node, tag):
+            return tag
+    raise Conflict(f"too many sessions of group {group} enter switch port {node.dpid}:{node.in_port}: no tag is left")
