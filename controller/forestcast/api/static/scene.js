@@ -21,9 +21,12 @@ export function drawScene({ topology, points, forest, show, focus, space }) {
     ...forest.flows.map((flow) => [flow.to, flow.tone]),
     ...forest.stops.toReversed().map((stop) => [stop.at, stop.tone]),
   ]);
-  const radius = points.size > 80 ? 3.5 : 5;
+  const crowded = points.size > 80;
+  const radius = crowded ? 3.5 : 5;
+  const thick = wires.filter((wire) => isThick(wire, show));
+  for (const wire of thick) space.avoid(curve(wire));
 
-  const flows = wires.flatMap((wire) => wire.flows.map((flow, lane) => drawFlow(wire, flow, lane, fade(flow), space)));
+  const flows = wires.flatMap((wire) => wire.flows.map((flow, lane) => drawFlow(wire, flow, lane, fade(flow))));
   const switches = topology.switches.map(({ name, connected }) => {
     const { x, y } = points.get(name);
     const r = tones.has(name) ? radius + 2 : radius;
@@ -33,18 +36,17 @@ export function drawScene({ topology, points, forest, show, focus, space }) {
   });
 
   // In order of importance, since the first to ask get the room.
-  const notable = (wire) => wire.flows.length || wire.link.lostAt || (show === "load" && linkUse(wire.link));
   const badges = (stops) => drawBadges(stops, points, space, fade);
   const names = (used) =>
     [...points].filter(([name]) => tones.has(name) === used).map(([name, at]) => drawName(name, at, used, space));
   const labels = [
     badges(forest.stops),
     names(true),
-    wires.filter(notable).map((wire) => drawMeasure(wire, show, true, space)),
+    thick.map((wire) => drawMeasure(wire, show, crowded ? 32 : 16, space)),
     badges(bystanders(topology, forest, "server")),
     names(false),
-    forest.stops.length || points.size > 80 ? [] : badges(bystanders(topology, forest, "host")),
-    wires.filter((wire) => !notable(wire)).map((wire) => drawMeasure(wire, show, false, space)),
+    forest.stops.length || crowded ? [] : badges(bystanders(topology, forest, "host")),
+    wires.filter((wire) => !isThick(wire, show)).map((wire) => drawMeasure(wire, show, 44, space)),
   ];
   return [wires.map((wire) => drawWire(wire, show)), flows, switches, labels].map((layer) => svg("g", {}, layer));
 }
@@ -85,12 +87,11 @@ function drawWire(wire, show) {
   return svg("g", { "data-link": link.id }, lines);
 }
 
-function drawFlow(wire, flow, lane, look, space) {
+function drawFlow(wire, flow, lane, look) {
   const course = curve(wire, (lane - (wire.flows.length - 1) / 2) * LANE_GAP);
   const forward = flow.from === wire.link.a;
   const { x, y } = course.at(forward ? 0.66 : 0.34);
   const transform = `translate(${x} ${y}) rotate(${course.degrees + (forward ? 0 : 180)})`;
-  space.avoid(course);
   return svg(
     "g",
     { class: `flow ${flow.tone} ${look}`, "data-crosses": wire.link.id },
@@ -105,25 +106,31 @@ function drawName(name, at, used, space) {
   return box && svg("text", { class: `label ${used ? "used" : ""}`, x: box.x, y: box.y }, text);
 }
 
-function drawMeasure(wire, show, notable, space) {
+/** Writes the longest of the link's texts that leaves `slack` pixels of it bare. */
+function drawMeasure(wire, show, slack, space) {
   const { link } = wire;
-  const text = link.lostAt ? "down" : show === "load" ? loadText(link) : `${ms(link.delay_ms)} ms`;
   const course = curve(wire);
+  const texts = show === "load" ? loadTexts(link) : [`${ms(link.delay_ms)} ms`];
+  const text = link.lostAt ? "down" : texts.find((option) => textWidth(option, 10) + slack < course.length);
+  if (!text) return null;
+  // On a thin line the text sits on the line; otherwise beside it.
+  const thick = isThick(wire, show);
   const width = textWidth(text, 10) + 6;
-  if (!text || (!link.lostAt && course.length < width + (notable ? 8 : 36))) return null;
-  // On a bare link the text sits on the line; where flows run, beside them.
   const steepness = Math.abs(Math.sin((course.degrees * Math.PI) / 180));
-  const aside = 7 + (wire.flows.length * LANE_GAP) / 2 + steepness * (width / 2 - 6);
-  const courses = wire.flows.length ? [curve(wire, aside), curve(wire, -aside)] : [course];
+  const aside = 7 + ((wire.flows.length || 1) * LANE_GAP) / 2 + steepness * (width / 2 - 6);
+  const courses = thick ? [curve(wire, aside), curve(wire, -aside)] : [course];
   const box = space.place([0.5, 0.38, 0.62].flatMap((t) => courses.map(({ at }) => ({ ...at(t), width, height: 13 }))));
-  const look = link.lostAt ? "down" : notable ? "used" : "";
+  const look = link.lostAt ? "down" : thick ? "used" : "";
   return box && svg("text", { class: `label measure ${look}`, x: box.x, y: box.y }, text);
 }
 
-function loadText(link) {
+const isThick = ({ link, flows }, show) => flows.length || link.lostAt || (show === "load" && linkUse(link));
+
+function loadTexts(link) {
   const [used, capacity] = [linkUse(link), link.capacity_mbps];
-  if (!capacity) return used ? rate(used) : "";
-  return used ? `${Math.round((100 * used) / capacity)}% of ${rate(capacity)}` : rate(capacity);
+  if (!used || !capacity) return used || capacity ? [rate(used || capacity)] : [];
+  const share = `${Math.round((100 * used) / capacity)}%`;
+  return [`${share} of ${rate(capacity)}`, share];
 }
 
 /** The servers or hosts that the plan leaves out. */
