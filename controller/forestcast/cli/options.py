@@ -1,0 +1,68 @@
+"""Options that several commands share, and the request that a file and options make together."""
+
+import re
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from forestcast.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from forestcast.planning.request import Request
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+
+Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Url = Annotated[str, Option("--url", envvar="FORESTCAST_URL", metavar="URL", help="The controller's API.")]
+CaFile = Annotated[
+    str | None,
+    Option(envvar="FORESTCAST_CA_FILE", metavar="FILE", help="Trust this certificate authority for an https URL."),
+]
+
+Source = Annotated[str | None, Option("--source", "-s", metavar="ENDPOINT", help="Where the stream starts.")]
+Receivers = Annotated[
+    list[str] | None, Option("--receiver", "-r", metavar="ENDPOINT,...", help="The receivers. May be repeated.")
+]
+Chain = Annotated[list[str] | None, Option("--chain", metavar="FUNCTION,...", help="The functions, in order.")]
+Servers = Annotated[list[str] | None, Option("--server", metavar="NAME,...", help="The candidate servers.")]
+Bound = Annotated[str | None, Option("--bound", "-b", metavar="DELAY", help="The delay bound: 30, 30ms or 0.03s.")]
+Algorithm = Annotated[
+    str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca or exact; offline also emcf.")
+]
+Bandwidth = Annotated[str | None, Option("--bandwidth", metavar="MBPS", help="The bandwidth to reserve.")]
+Priority = Annotated[str | None, Option("--priority", metavar="N", help="Higher is repaired first.")]
+OpenToJoins = Annotated[
+    bool | None, Option("--open-to-joins/--closed-to-joins", help="Admit hosts that join by IGMP or MLD.")
+]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, typed as a file's values are: a field decides what its text means."""
+    from forestcast.network.text import Written
+
+    def typed(value: Any) -> Any:
+        if isinstance(value, list):
+            # A comma before a space is part of a name, as in "Washington, DC".
+            return [Written(name) for item in value for name in re.split(",(?! )", item) if name]
+        return Written(value) if isinstance(value, str) else value
+
+    return {key: typed(value) for key, value in options.items() if value is not None}
+
+
+def read_request(file: str | None, options: dict[str, Any]) -> "Request":
+    """The request in `file` (`-` is standard input), with `options` in place of its own values."""
+    from forestcast.network.text import MAX_FILE_BYTES, parse_document, read_document
+    from forestcast.planning.request import parse_request
+
+    if file is None:
+        if "delay_bound_ms" not in options:
+            raise InvalidInput("give a request file, or describe the request with --source, --receiver and --bound")
+        return parse_request(options, "command line")
+    # Checked alone first, so that a fault in an option is not blamed on a line of the file.
+    parse_request({"delay_bound_ms": 1, **options, "open_to_joins": True}, "command line")
+    name = "standard input" if file == "-" else file
+    document = parse_document(sys.stdin.buffer.read(MAX_FILE_BYTES), name) if file == "-" else read_document(file)
+    if isinstance(document, dict):
+        document.update(options)
+    return parse_request(document, name)

@@ -1,0 +1,112 @@
+"""`forestcast plan`: the planner on its own, with no switch and no root."""
+
+import os
+import time
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from forestcast.cli import options
+from forestcast.cli.output import Cell, ms, number, print_json, table
+from forestcast.cli.report import PlanDict, is_late, print_plan, remarks
+
+if TYPE_CHECKING:
+    from forestcast.network.model import Network
+    from forestcast.planning.request import Request
+
+_COMPARED = ("emcf", "ca", "pa", "refine", "exact")
+_COMPARE_TIME_LIMIT_S = 10
+
+
+def plan(
+    network: Annotated[
+        str, Argument(help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name.")
+    ],
+    request: Annotated[
+        str | None, Argument(help="A YAML or JSON file, or - for standard input. Default: NETWORK's own, if it has one.")
+    ] = None,
+    source: options.Source = None,
+    receivers: options.Receivers = None,
+    chain: options.Chain = None,
+    servers: options.Servers = None,
+    bound: options.Bound = None,
+    algorithm: options.Algorithm = None,
+    effort: Annotated[str | None, Option(metavar="N", help="Scale the work that refine does.")] = None,
+    seed: Annotated[str | None, Option(metavar="N", help="Seed refine.")] = None,
+    time_limit: Annotated[str | None, Option(metavar="SECONDS", help="Stop exact after this long.")] = None,
+    default_delay_ms: Annotated[
+        str | None, Option(metavar="DELAY", help="The delay of links that have neither a delay nor a length.")
+    ] = None,
+    compare: Annotated[bool, Option("--compare", help="Set every algorithm side by side.")] = False,
+    draw: Annotated[str | None, Option(metavar="FILE", help="Also draw the plan, as .png, .svg or .pdf.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Plan a request offline, on a network file.
+
+    Options take the place of the request's own values.
+    """
+    import forestcast
+    from forestcast.network.load import load_network
+
+    if draw is not None:
+        from forestcast.cli.draw import check_can_draw
+
+        check_can_draw(draw)
+    loaded = load_network(network, default_delay_ms=default_delay_ms)
+    who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
+    how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
+    wanted = options.read_request(request or _request_beside(network), who | how)
+
+    plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]
+    if as_json:
+        print_json({"plans": plans} if compare else plans[0])
+    elif compare:
+        _print_comparison(plans)
+    else:
+        print_plan(plans[0])
+    if draw is not None:
+        from forestcast.cli.draw import draw_plans
+
+        draw_plans(loaded, plans, draw)
+
+
+def _request_beside(network: str) -> str | None:
+    from forestcast.network.load import bundled_topologies
+
+    path = network if os.path.isfile(network) else bundled_topologies().get(network.lower().removesuffix(".yaml"))
+    beside = f"{os.path.splitext(path)[0]}.request.json" if path else None
+    return beside if beside and os.path.isfile(beside) else None
+
+
+def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:
+    import forestcast
+
+    if "time_limit_s" not in request.model_fields_set:
+        request = request.model_copy(update={"time_limit_s": _COMPARE_TIME_LIMIT_S})
+    # This refuses an infeasible request, which `emcf` would not, and keeps loading the kernels out of the times.
+    forestcast.plan(network, request.model_copy(update={"algorithm": "ca"}))
+    plans = []
+    for algorithm in _COMPARED:
+        started = time.perf_counter()
+        planned = forestcast.plan(network, request.model_copy(update={"algorithm": algorithm}))
+        plans.append(planned.to_dict() | {"time_ms": round((time.perf_counter() - started) * 1e3, 3)})
+    return plans
+
+
+def _print_comparison(plans: list[dict[str, Any]]) -> None:
+    best = min(plan["cost"] for plan in plans if not any(map(is_late, plan["receivers"])))
+
+    def row(plan: PlanDict) -> list[Cell]:
+        return [
+            plan["algorithm"],
+            number(plan["cost"]),
+            f"{plan['cost'] / best - 1:+.1%}" if best else "-",
+            ms(plan["max_delay_ms"]),
+            str(len(plan["links"])),
+            f"{plan['time_ms']:.1f}",
+            ", ".join(plan["servers"]) or "-",
+            (", ".join(remarks(plan)), "red" if any(map(is_late, plan["receivers"])) else ""),
+        ]
+
+    columns = ("Algorithm", ">Cost", ">Over best", ">Max delay ms", ">Links", ">Time ms", "Servers", "")
+    table(columns, map(row, plans))

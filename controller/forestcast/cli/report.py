@@ -1,0 +1,114 @@
+"""A plan as people read it: a tree for the feed and for each server, and a table of receivers.
+
+It works on `Plan.to_dict()`, so an offline plan and a live session look the same.
+"""
+
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from forestcast.cli.output import Cell, count, ms, number, say, table
+
+PlanDict = Mapping[str, Any]
+
+_COLOURS = ("blue", "magenta", "cyan", "yellow", "green")
+
+
+@dataclass
+class _Node:
+    name: str
+    children: dict[str, "_Node"] = field(default_factory=dict)
+    receiver: Mapping[str, Any] | None = None
+
+
+def legs(receiver: Mapping[str, Any]) -> Iterator[tuple[str | None, list[str]]]:
+    """A receiver's path cut at each server: who sends on each part (None for the source), and its nodes."""
+    path, sender = list(receiver["path"]), None
+    for server in receiver["servers"]:
+        cut = path.index(server)
+        if cut:
+            yield sender, path[: cut + 1]
+        path, sender = path[cut:], server
+    yield sender, path
+
+
+def is_late(receiver: Mapping[str, Any]) -> bool:
+    return receiver["delay_ms"] >= receiver["bound_ms"]
+
+
+def summary(plan: PlanDict) -> str:
+    parts = [f"cost {number(plan['cost'])}", count(len(plan["links"]), "link")]
+    if plan["servers"]:
+        parts.append(count(len(plan["servers"]), "server"))
+    parts.append(f"greatest delay {ms(plan['max_delay_ms'])} ms")
+    return ", ".join([*parts, *remarks(plan)])
+
+
+def remarks(plan: PlanDict) -> list[str]:
+    found = []
+    if "optimal" in plan:
+        found.append("proven optimal" if plan["optimal"] else f"not proven: lower bound {number(plan['lower_bound'])}")
+    if late := sum(map(is_late, plan["receivers"])):
+        found.append(f"breaks {count(late, 'bound')}")
+    return found
+
+
+def print_plan(plan: PlanDict) -> None:
+    say((plan["algorithm"], "bold"), ": ", summary(plan))
+    for sender, root in _trees(plan):
+        say()
+        if sender is None:
+            say((f"{'Feed' if plan['servers'] else 'Tree'} from {root.name}", "bold"))
+        else:
+            say((f"Tree of {sender}", f"bold {_COLOURS[plan['servers'].index(sender) % len(_COLOURS)]}"))
+        for line in _lines(root):
+            say(*line)
+    if plan["receivers"]:
+        say()
+        table(("Receiver", "Server", ">Delay ms", ">Bound ms", ">Margin ms", ""), map(_row, plan["receivers"]))
+
+
+def _row(receiver: Mapping[str, Any]) -> list[Cell]:
+    return [
+        receiver["name"],
+        ", ".join(receiver["servers"]) or "-",
+        ms(receiver["delay_ms"]),
+        number(receiver["bound_ms"]),
+        ms(receiver["bound_ms"] - receiver["delay_ms"]),
+        ("over its bound", "red") if is_late(receiver) else "",
+    ]
+
+
+def _trees(plan: PlanDict) -> list[tuple[str | None, _Node]]:
+    roots: dict[str | None, _Node] = {}
+    for receiver in plan["receivers"]:
+        for sender, path in legs(receiver):
+            node = roots.setdefault(sender, _Node(path[0]))
+            for name in path[1:]:
+                node = node.children.setdefault(name, _Node(name))
+        node.receiver = receiver
+    return list(roots.items())
+
+
+def _lines(root: _Node) -> Iterator[list[Cell]]:
+    """A run of nodes that does not branch stands on one line. There is no recursion, as trees can be deep."""
+    is_unicode = (sys.stdout.encoding or "").lower().startswith("utf")
+    arrow, fork, last, stem = (" → ", "├─ ", "└─ ", "│  ") if is_unicode else (" > ", "|- ", "`- ", "|  ")
+    pending = [(root, "  ", "  ")]
+    while pending:
+        node, lead, indent = pending.pop()
+        line: list[Cell] = [(lead, "dim"), *_label(node)]
+        while len(node.children) == 1:
+            (node,) = node.children.values()
+            line += [(arrow, "dim"), *_label(node)]
+        yield line
+        children = sorted(node.children.values(), key=lambda child: bool(child.children))
+        for index, child in enumerate(reversed(children)):
+            pending.append((child, indent + (fork if index else last), indent + (stem if index else "   ")))
+
+
+def _label(node: _Node) -> list[Cell]:
+    if node.receiver is None:
+        return [node.name]
+    return [(node.name, "bold"), (f" ({ms(node.receiver['delay_ms'])} ms)", "red" if is_late(node.receiver) else "dim")]

@@ -1,0 +1,124 @@
+"""`forestcast topology` and `forestcast watch`: what a running controller sees."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from forestcast.cli.options import DEFAULT_URL, CaFile, Json, Url
+from forestcast.cli.output import Cell, complain, count, ms, number, print_json, say, state, table
+from forestcast.cli.sessions import connect
+from forestcast.errors import Unavailable
+
+if TYPE_CHECKING:
+    from forestcast.cli.client import Client
+
+View = Mapping[str, Any]
+
+_RETRY_S = 1
+
+
+def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = None) -> None:
+    """Show the switches, links, hosts and servers that the controller knows."""
+    answer = connect(url, ca_file).call("GET", "topology")
+    if as_json:
+        print_json(answer)
+        return
+    nouns = (("switch", "switches"), ("link", "links"), ("host", "hosts"), ("server", "servers"))
+    say(", ".join(count(len(answer[plural]), noun, plural) for noun, plural in nouns))
+    if not answer["switches"]:
+        say("No switch has connected yet. Point each at the controller's OpenFlow port, with OpenFlow 1.3.")
+    sections = (
+        ("switches", _switch_row, ("Switch", ">Dpid", "Control", ">Groups")),
+        ("links", _link_row, ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Used Mbit/s", ">Capacity")),
+        ("hosts", _host_row, ("Host", "Switch", ">Port", "Addresses", "Known from")),
+        ("servers", _server_row, ("Server", "State", "Switch", ">Port", "Functions", ">Delay ms", ">Cost", ">Mbit/s")),
+    )
+    for key, row, columns in sections:
+        if answer[key]:
+            say()
+            table(columns, map(row, answer[key]))
+
+
+def _switch_row(switch: View) -> list[Cell]:
+    control = ("connected", "green") if switch["connected"] else ("lost", "red")
+    return [switch["name"], str(switch["dpid"]), control, _share(switch["groups_used"], switch["max_groups"])]
+
+
+def _link_row(link: View) -> list[Cell]:
+    used = f"{number(link['used_ab_mbps'])} / {number(link['used_ba_mbps'])}"
+    figures = (ms(link["delay_ms"]), ms(link["jitter_ms"]), number(link["cost"]), used, number(link["capacity_mbps"]))
+    return [link["id"], f"{link['a']} - {link['b']}", *figures]
+
+
+def _host_row(host: View) -> list[Cell]:
+    addresses = ", ".join(filter(None, (host["ip"], host["ipv6"]))) or "-"
+    origin = "its traffic" if host["learned"] else "inventory"
+    return [host["name"], host["switch"], number(host["port"]), addresses, origin]
+
+
+def _server_row(server: View) -> list[Cell]:
+    ports = ", ".join(str(port) for port in (server["port"], server["return_port"]) if port) or "-"
+    figures = (ms(server["delay_ms"]), number(server["cost"]), _share(server["used_mbps"], server["capacity_mbps"]))
+    return [server["name"], state(server["state"]), server["switch"], ports, ", ".join(server["functions"]), *figures]
+
+
+def _share(used: float, limit: float | None) -> str:
+    return number(used) if limit is None else f"{number(used)} of {number(limit)}"
+
+
+def watch(
+    limit: Annotated[int | None, Option("--count", "-n", min=1, metavar="N", help="End after N events.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object a line.")] = False,
+    url: Url = DEFAULT_URL,
+    ca_file: CaFile = None,
+) -> None:
+    """Print each change to sessions and the network as it happens.
+
+    It runs until Ctrl-C, and reconnects if the controller restarts.
+    """
+    told: dict[str, Any] = {}
+    for seen, (kind, data) in enumerate(_events(connect(url, ca_file)), start=1):
+        if as_json:
+            print_json({"event": kind, "data": data}, indent=None)
+        else:
+            say((time.strftime("%H:%M:%S  "), "dim"), *_describe(kind, data, told))
+        if seen == limit:
+            return
+
+
+def _events(client: "Client") -> Iterator[tuple[str, Any]]:
+    """Events without end. Only a first connection that fails is an error."""
+    has_connected = False
+    while True:
+        is_open = False
+        try:
+            for kind, data in client.events():
+                if kind == "open":
+                    complain("watching", f"{client.url}{' again; events may have been missed' * has_connected}")
+                    has_connected = is_open = True
+                else:
+                    yield kind, data
+        except Unavailable as error:
+            if not has_connected:
+                raise
+            if is_open:
+                complain("warning", f"{error}; trying again")
+        time.sleep(_RETRY_S)
+
+
+def _describe(kind: str, data: View, told: dict[str, Any]) -> list[Cell]:
+    """`told` holds each session's last printed history entry, so that an old cause is not given for a new event."""
+    if kind == "session_deleted":
+        told.pop(data["id"], None)
+        return [f"session {data['id']} deleted"]
+    if kind != "session":
+        return [str(data.get("message", kind))]
+    latest = data["history"][-1] if data["history"] else None
+    why = f"; {latest['event']}: {latest['detail']}" if latest and latest != told.get(data["id"]) else ""
+    told[data["id"]] = latest
+    plan = data["plan"]
+    figures = f", {count(len(plan['receivers']), 'receiver')}, cost {number(plan['cost'])}"
+    problems = [(f"; {problem['receiver']}: {problem['cause']}", "red") for problem in data["problems"]]
+    return [f"session {data['id']} ({data['request']['group']}) ", state(data["state"]), figures, why, *problems]
