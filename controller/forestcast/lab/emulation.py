@@ -2,7 +2,8 @@
 
 import functools
 import json
-from collections.abc import Callable
+import socket
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -151,6 +152,17 @@ class Lab(Ground):
         """Join `group` with a kernel socket, for any source or for the address `source`."""
         self._readers.append(listener := Listener(self.host(host), group, port=port, source=source))
         return listener
+
+    def send_frames(self, host: str, frames: Iterable[bytes]) -> None:
+        """Put Ethernet frames on a host's wire, just as they are."""
+        with network_of(self.host(host).pid), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
+            sock.bind((self.host(host).defaultIntf().name, 0))
+            for frame in frames:
+                sock.send(frame)
+
+    def rules(self) -> dict[str, set[str]]:
+        """What each running switch holds."""
+        return {s.name: self.switch(s.name).rules() for s in self.network.switches if self.switch(s.name).running}
 
     def force_igmp(self, host: str, version: int) -> None:
         """Make a host speak IGMP `version` 2, or with 0 the newest again."""

@@ -31,6 +31,10 @@ class LabSwitch(Switch):
             set_sysctls({"ipv6/conf/default/disable_ipv6": 1, "ipv4/conf/all/arp_ignore": 1})
             _address("control-0", address, CONTROLLER_ADDRESS)
 
+    @property
+    def running(self) -> bool:
+        return self._ovs is not None
+
     def start(self, controllers: object = None) -> None:
         """Boot with empty tables."""
         if self._ovs:
@@ -59,6 +63,13 @@ class LabSwitch(Switch):
 
     def ofctl(self, command: str, *arguments: str) -> str:
         return run("ovs-ofctl", "-O", "OpenFlow13", "--no-names", command, self.name, *arguments)
+
+    def rules(self) -> set[str]:
+        """Its flow entries, groups and meters, without counters."""
+        flows = self.ofctl("dump-flows", "--no-stats")
+        meters = self.ofctl("dump-meters").replace("bands=\n", "bands=")
+        lines = (line.strip() for dump in (flows, self.ofctl("dump-groups"), meters) for line in dump.splitlines())
+        return {line for line in lines if line and not line.startswith("OFPST_")}
 
     def dpctl(self, command: str, *arguments: str) -> str:
         """For Mininet's prompt."""
