@@ -37,7 +37,7 @@ GROUPS: dict[str, Any] = {
 
 _PATHS = {"state_dir", "api_tls_cert", "api_tls_key"}
 _MAY_BE_ZERO = {"api_port", "headroom_ms", "drift_hold_s", "drain_s", "exact_workers", "member_grace_s"}
-_NOT_THE_CONTROLLERS = re.compile(r"(api_)?(url|ca|cacert|ca_cert)|lab_.*")
+_NOT_THE_CONTROLLERS = re.compile(r"url|ca_file|lab_.*")
 _LARGEST = 10**9
 
 

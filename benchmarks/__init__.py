@@ -1,0 +1,1 @@
+"""Forestcast's benchmarks. Each runs from the checkout as `python -m benchmarks.NAME`."""

@@ -1,0 +1,255 @@
+"""Switches joined by delayed links, with their connections to a controller. Its public methods are the test's hands."""
+
+import heapq
+import itertools
+import select
+import socket
+import ssl
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from benchmarks.emulator.switch import HEADER, IN_PORT, Flow, Switch, fields, group_of, items, message, packet_in
+
+Place = tuple[int, int]
+
+BOUNCE_MAC, PROBE_MAC = bytes.fromhex("03fc57000001"), bytes.fromhex("0180c200000e")
+REDIAL_S = 0.5
+
+
+class Cable(NamedTuple):
+    a: Place
+    b: Place
+    delay_ms: float
+
+
+class Delivery(NamedTuple):
+    """Where the rules take one packet of a stream."""
+
+    exits: Counter[Place]
+    """Copies that leave untagged by each port with no cable."""
+    crossed: set[Place]
+    """Ports by which it enters a cable."""
+    faults: int
+    """Copies that are lost in a broken cable, match no rule, leave tagged, or loop."""
+
+
+@dataclass(eq=False)
+class _Line:
+    switch: Switch
+    connection: Any
+    received: bytes = b""
+    unsent: bytearray = field(default_factory=bytearray)
+    deaf: bool = False
+    """It neither reads nor answers, as a switch that has hung."""
+
+
+class Network:
+    def __init__(self, ports: dict[int, int], cables: Iterable[Cable]) -> None:
+        self._switches = {dpid: Switch(dpid, count, self._transmit) for dpid, count in ports.items()}
+        self._far: dict[Place, tuple[Place, float]] = {}
+        for a, b, delay_ms in cables:
+            self._far[a], self._far[b] = (b, delay_ms / 1000), (a, delay_ms / 1000)
+        self._cut: set[Place] = set()
+        self._lines: dict[int, _Line] = {}
+        self._by_descriptor: dict[int, _Line] = {}
+        self._waiting: set[_Line] = set()
+        self._timers: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._order = itertools.count()
+        self._port, self._tls = 0, None
+        self.poller = select.epoll()
+
+    def step(self) -> bool:
+        """Do what is due. Returns whether something on `poller` that is not a switch's is readable."""
+        other = False
+        wait = max(self._timers[0][0] - time.monotonic(), 0) if self._timers else 1
+        for descriptor, _ in self.poller.poll(min(wait, 0.005) if self._waiting else wait):
+            if descriptor in self._by_descriptor:
+                self._read(self._by_descriptor[descriptor])
+            else:
+                other = True
+        now = time.monotonic()
+        while self._timers and self._timers[0][0] <= now:
+            _, _, action, arguments = heapq.heappop(self._timers)
+            action(*arguments)
+        for line in list(self._waiting):
+            self._flush(line)
+        return other
+
+    def dial(self, port: int, tls: tuple[str, str, str] | None = None) -> None:
+        """Connect every switch to 127.0.0.1, and again whenever one is cut off. `tls` is (CA, certificate, key)."""
+        self._port = port
+        if tls:
+            self._tls = ssl.create_default_context(cafile=tls[0])
+            self._tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            self._tls.load_cert_chain(*tls[1:])
+        for dpid in self._switches:
+            self._later(0, self._connect, dpid)
+
+    def connected(self) -> list[int]:
+        return sorted(self._lines)
+
+    def set_deaf(self, dpid: int, deaf: bool) -> None:
+        line = self._lines[dpid]
+        line.deaf = deaf
+        self.poller.modify(line.connection, 0 if deaf else select.EPOLLIN)
+
+    def say(self, dpid: int, data: bytes) -> None:
+        """Send any bytes to the controller, if the switch is connected."""
+        if data and (line := self._lines.get(dpid)):
+            line.unsent += data
+            self._waiting.add(line)
+
+    def configure(self, dpid: int, **attributes: Any) -> None:
+        vars(self._switches[dpid]).update(attributes)
+
+    def set_cut(self, place: Place, cut: bool) -> float:
+        """Have a cable drop everything in silence, or stop doing so. Returns when."""
+        ends = {place, self._far[place][0]}
+        self._cut = self._cut | ends if cut else self._cut - ends
+        return time.monotonic()
+
+    def set_up(self, place: Place, up: bool) -> float:
+        """Plug or unplug a cable, which both its switches report. Returns when."""
+        for dpid, port in (place, self._far[place][0]):
+            self.say(dpid, self._switches[dpid].set_port(port, up))
+        return self.set_cut(place, not up)
+
+    def flows(self, dpid: int) -> list[Flow]:
+        return list(self._switches[dpid].flows.values())
+
+    def put_flow(self, dpid: int, flow: Flow) -> None:
+        self._switches[dpid].flows[flow.priority, flow.match] = flow
+
+    def remove_flow(self, dpid: int, flow: Flow) -> None:
+        self.say(dpid, self._switches[dpid].remove(flow))
+
+    def changes(self) -> tuple[int, float]:
+        """How many flow, group and meter changes have arrived in all, and when the last did."""
+        switches = self._switches.values()
+        return sum(switch.changes for switch in switches), max(switch.changed_at for switch in switches)
+
+    def record(self, on: bool) -> dict[int, list[bytes]]:
+        """Start or stop recording changes and barriers, and return those so far."""
+        recorded = {dpid: switch.record for dpid, switch in self._switches.items() if switch.record}
+        for switch in self._switches.values():
+            switch.record = [] if on else None
+        return recorded
+
+    def follow(self, streams: dict[str, Place]) -> tuple[dict[str, Delivery], int]:
+        """Follow a packet of each IPv4 group from its source's port.
+
+        Also counts what no packet used: flows that lead to a group, groups, and meters.
+        """
+        index = {}
+        for dpid, switch in self._switches.items():
+            for flow in switch.flows.values():
+                if group_of(flow) is not None:
+                    match = fields(flow.match)
+                    index[dpid, int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow
+        used: set[tuple[Any, ...]] = set()
+        deliveries = {group: self._follow(group, source, index, used) for group, source in streams.items()}
+        held = len(index) + sum(len(switch.groups) + len(switch.meters) for switch in self._switches.values())
+        return deliveries, held - len(used)
+
+    def _follow(self, group: str, source: Place, index: dict[Any, Flow], used: set[tuple[Any, ...]]) -> Delivery:
+        exits: Counter[Place] = Counter()
+        crossed, faults, todo = set(), 0, [(*source, 0, socket.inet_aton(group))]
+        while todo:
+            dpid, in_port, _, address = key = todo.pop()
+            if key not in index or key in used:
+                faults += 1
+                continue
+            flow = index[key]
+            used.update([key, ("group", dpid, group_of(flow))])
+            if flow.instructions[:2] == b"\0\6":
+                used.add(("meter", dpid, flow.instructions[4:8]))
+            for bucket in items(self._switches[dpid].groups[group_of(flow)][8:], length_at=0):
+                actions = {action[1]: action for action in items(bucket[16:])}
+                port, tag = int.from_bytes(actions[0][4:8]), int.from_bytes(actions.get(25, b"")[8:10])
+                place = dpid, in_port if port == IN_PORT else port
+                if port == in_port or place in self._cut or (tag and place not in self._far):
+                    faults += 1
+                elif place in self._far:
+                    crossed.add(place)
+                    todo.append((*self._far[place][0], tag, address))
+                else:
+                    exits[place] += 1
+        return Delivery(exits, crossed, faults)
+
+    def _later(self, seconds: float, action: Callable[..., None], *arguments: Any) -> None:
+        heapq.heappush(self._timers, (time.monotonic() + seconds, next(self._order), action, arguments))
+
+    def _transmit(self, switch: Switch, port: int, frame: bytes) -> None:
+        place = switch.dpid, port
+        if place in self._far and place not in self._cut:
+            far, delay_s = self._far[place]
+            self._later(delay_s, self._arrive, *far, frame)
+
+    def _arrive(self, dpid: int, port: int, frame: bytes) -> None:
+        """A switch that has any rule is taken to have those for LLDP."""
+        if not self._switches[dpid].flows or frame[12:14] != b"\x88\xcc":
+            return
+        if frame[:6] == BOUNCE_MAC:
+            self._transmit(self._switches[dpid], port, PROBE_MAC + frame[6:])
+        else:
+            self.say(dpid, packet_in(port, frame))
+
+    def _connect(self, dpid: int) -> None:
+        if dpid in self._lines:
+            return
+        try:
+            connection = socket.create_connection(("127.0.0.1", self._port), timeout=2)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if self._tls:
+                connection = self._tls.wrap_socket(connection, server_hostname="127.0.0.1")
+        except OSError:
+            self._later(REDIAL_S, self._connect, dpid)
+            return
+        connection.setblocking(False)
+        self._lines[dpid] = self._by_descriptor[connection.fileno()] = _Line(self._switches[dpid], connection)
+        self.poller.register(connection, select.EPOLLIN)
+        self.say(dpid, message(0, 1, b"\0\1\0\x08\0\0\0\x10"))
+
+    def _hang_up(self, line: _Line) -> None:
+        self.poller.unregister(line.connection)
+        del self._lines[line.switch.dpid], self._by_descriptor[line.connection.fileno()]
+        self._waiting.discard(line)
+        line.connection.close()
+        self._later(REDIAL_S, self._connect, line.switch.dpid)
+
+    def _read(self, line: _Line) -> None:
+        try:
+            received = line.connection.recv(1 << 16)
+        except (BlockingIOError, ssl.SSLWantReadError):
+            return
+        except OSError:
+            received = b""
+        if not received:
+            self._hang_up(line)
+            return
+        data, start = line.received + received, 0
+        while len(data) - start >= 8:
+            _, kind, length, xid = HEADER.unpack_from(data, start)
+            if len(data) - start < length:
+                break
+            line.unsent += line.switch.answer(kind, xid, data[start : start + length])
+            start += length
+        line.received = data[start:]
+        self._flush(line)
+
+    def _flush(self, line: _Line) -> None:
+        try:
+            if line.unsent and not line.deaf:
+                del line.unsent[: line.connection.send(line.unsent)]
+        except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError):
+            pass
+        except OSError:
+            self._hang_up(line)
+            return
+        if line.unsent:
+            self._waiting.add(line)
+        else:
+            self._waiting.discard(line)

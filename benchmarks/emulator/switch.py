@@ -1,0 +1,163 @@
+"""One switch's tables, and its answers to a controller."""
+
+import struct
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+CONTROLLER, LOCAL, IN_PORT = 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFF8
+NO_COOKIE = (1 << 64) - 1
+FLOW_MOD, GROUP_MOD, BARRIER, METER_MOD = 14, 15, 20, 29
+HEADER = struct.Struct("!BBHI")
+
+
+class Flow(NamedTuple):
+    cookie: int
+    priority: int
+    match: bytes
+    """The whole match structure, padding included."""
+    instructions: bytes
+    flags: int = 0
+    timeout_s: int = 0
+
+
+def message(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return HEADER.pack(4, kind, 8 + len(body), xid) + body
+
+
+def packet_in(port: int, frame: bytes, cookie: int = NO_COOKIE) -> bytes:
+    head = struct.pack("!IHBBQHHII6x", 0xFFFFFFFF, len(frame), 1, 0, cookie, 1, 12, 0x80000004, port)
+    return message(10, 0, head + frame)
+
+
+def items(data: bytes, length_at: int = 2) -> Iterator[bytes]:
+    """Instructions or actions; buckets with `length_at=0`."""
+    while data:
+        length = int.from_bytes(data[length_at : length_at + 2])
+        yield data[:length]
+        data = data[length:]
+
+
+def fields(match: bytes) -> dict[int, bytes]:
+    """OXM values, with their masks, by field number."""
+    found, rest = {}, match[4 : int.from_bytes(match[2:4])]
+    while rest:
+        found[rest[2] >> 1], rest = rest[4 : 4 + rest[3]], rest[4 + rest[3] :]
+    return found
+
+
+class Switch:
+    def __init__(self, dpid: int, ports: int, transmit: Callable[["Switch", int, bytes], None]) -> None:
+        self.dpid, self.ports = dpid, dict.fromkeys(range(1, ports + 1), True)
+        self.flows: dict[tuple[int, bytes], Flow] = {}
+        self.groups: dict[int, bytes] = {}
+        self.meters: dict[int, bytes] = {}
+        self.changes, self.changed_at = 0, 0.0
+        self.record: list[bytes] | None = None
+        """When a list, it gets every change and barrier."""
+        self.refused: dict[int, tuple[int, int]] = {}
+        """The error type and code with which to answer a type of message."""
+        self.has_features = True
+        self._transmit = transmit
+
+    def answer(self, kind: int, xid: int, data: bytes) -> bytes:
+        if kind == 13:
+            return self._packet_out(data)
+        if kind in self.refused:
+            return _error(xid, *self.refused[kind], data)
+        if kind in (FLOW_MOD, GROUP_MOD, METER_MOD, BARRIER) and self.record is not None:
+            self.record.append(data)
+        if kind in (FLOW_MOD, GROUP_MOD, METER_MOD):
+            self.changes, self.changed_at = self.changes + 1, time.monotonic()
+            return self._flow_mod(xid, data) if kind == FLOW_MOD else self._entry_mod(kind, xid, data)
+        if kind == 18:
+            return self._multipart(xid, data)
+        if kind == 5:
+            return message(6, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0x4F, 0))
+        return message(kind + 1, xid, data[8:]) if kind in (2, BARRIER) else b""
+
+    def set_port(self, number: int, up: bool) -> bytes:
+        self.ports[number] = up
+        return message(12, 0, b"\2" + bytes(7) + self._describe(number))
+
+    def remove(self, flow: Flow) -> bytes:
+        del self.flows[flow.priority, flow.match]
+        head = struct.pack("!QHBB28x", flow.cookie, flow.priority, 2, 0)
+        return message(11, 0, head + flow.match) if flow.flags & 1 else b""
+
+    def _describe(self, number: int) -> bytes:
+        name, down = (f"s{self.dpid}", True) if number == LOCAL else (f"eth{number}", not self.ports[number])
+        return struct.pack("!I4x6s2x16sII16xII", number, b"\2" * 6, name.encode(), 0, down, 10_000_000, 0)
+
+    def _packet_out(self, data: bytes) -> bytes:
+        end = 24 + int.from_bytes(data[16:18])
+        port = int.from_bytes(data[28:32])
+        if port == CONTROLLER:
+            return packet_in(CONTROLLER, data[end:])
+        self._transmit(self, port, data[end:])
+        return b""
+
+    def _flow_mod(self, xid: int, data: bytes) -> bytes:
+        cookie, mask, _, command, _, timeout_s, priority, flags = struct.unpack_from("!QQBBHHH12xH", data, 8)
+        end = 48 + (int.from_bytes(data[50:52]) + 7) // 8 * 8
+        flow = Flow(cookie, priority, data[48:end], data[end:], flags, timeout_s)
+        if command == 4:
+            held = self.flows.get((priority, flow.match))
+            return self.remove(held) if held and held.cookie & mask == cookie & mask else b""
+        if command != 0:
+            return _error(xid, 5, 6, data)
+        if (group := group_of(flow)) is not None and group not in self.groups:
+            return _error(xid, 2, 9, data)
+        if flow.instructions[:2] == b"\0\6" and int.from_bytes(flow.instructions[4:8]) not in self.meters:
+            return _error(xid, 12, 3, data)
+        self.flows[priority, flow.match] = flow
+        return b""
+
+    def _entry_mod(self, kind: int, xid: int, data: bytes) -> bytes:
+        table, family, unknown = (self.groups, 6, 8) if kind == GROUP_MOD else (self.meters, 12, 3)
+        command, number = data[9], int.from_bytes(data[12:16])
+        if command == 2:
+            table.pop(number, None)
+            where = slice(-4, None) if kind == GROUP_MOD else slice(4, 8)
+            users = [flow for flow in self.flows.values() if flow.instructions[where] == data[12:16]]
+            return b"".join(map(self.remove, users))
+        if (number in table) != (command == 1):
+            return _error(xid, family, unknown if command else int(kind == METER_MOD), data)
+        table[number] = (len(data) - 8).to_bytes(2) + data[10:]
+        return b""
+
+    def _multipart(self, xid: int, data: bytes) -> bytes:
+        subject = int.from_bytes(data[8:10])
+        if subject == 1:
+            cookie, mask = struct.unpack_from("!QQ", data, 32)
+            entries = [_flow_stats(flow) for flow in self.flows.values() if flow.cookie & mask == cookie & mask]
+        elif subject == 13:
+            entries = [self._describe(number) for number in (*self.ports, LOCAL)]
+        elif subject in (7, 10):
+            entries = list((self.groups if subject == 7 else self.meters).values())
+        elif subject == 8 and self.has_features:
+            entries = [struct.pack("!II4I16x", 0xF, 0x7, *[100_000] * 4)]
+        elif subject == 11 and self.has_features:
+            entries = [struct.pack("!IIIBB2x", 4096, 2, 0xF, 1, 0)]
+        else:
+            return _error(xid, 1, 2, data)
+        parts = [bytearray()]
+        for entry in entries:
+            if len(parts[-1]) + len(entry) > 65000:
+                parts.append(bytearray())
+            parts[-1] += entry
+        return b"".join(message(19, xid, struct.pack("!HH4x", subject, p is not parts[-1]) + p) for p in parts)
+
+
+def group_of(flow: Flow) -> int | None:
+    return int.from_bytes(flow.instructions[-4:]) if flow.instructions[-8:-4] == b"\0\x16\0\x08" else None
+
+
+def _flow_stats(flow: Flow) -> bytes:
+    length = 48 + len(flow.match) + len(flow.instructions)
+    head = struct.pack("!H10xHHHH4xQ16x", length, flow.priority, 0, flow.timeout_s, flow.flags, flow.cookie)
+    return head + flow.match + flow.instructions
+
+
+def _error(xid: int, family: int, code: int, request: bytes) -> bytes:
+    return message(1, xid, struct.pack("!HH", family, code) + request[:64])
