@@ -54,4 +54,5 @@ def create_app(config: ApiConfig, backend: Backend) -> OpenAPI:
 
 
 def _refuse_parameter(error: ValidationError) -> NoReturn:
-    raise InvalidInput("; ".join(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()))
+    causes = (f"{fault['loc'][0]}: {fault['msg'].removeprefix('Value error, ')}" for fault in error.errors())
+    raise InvalidInput("; ".join(causes))

@@ -29,11 +29,12 @@ def read_topology() -> Reply:
     return call(lambda operator: operator.topology())
 
 
-@routes.put("/hosts/<path:name>", responses={200: models.Host, **_CHANGE})
+@routes.put("/hosts/<path:name>", responses={200: models.Host, 201: models.Host, **_CHANGE})
 def put_host(path: models.NamePath, body: HostSpec) -> Reply:
     """Declare or replace a host"""
     host = body.to_host(path.name)
-    return call(lambda operator: operator.put_host(host))[0]
+    view, created = call(lambda operator: operator.put_host(host))
+    return view, 201 if created else 200
 
 
 @routes.delete("/hosts/<path:name>", responses=_DELETE)
@@ -43,11 +44,12 @@ def delete_host(path: models.NamePath) -> Reply:
     return no_content()
 
 
-@routes.put("/servers/<path:name>", responses={200: models.Server, **_CHANGE})
+@routes.put("/servers/<path:name>", responses={200: models.Server, 201: models.Server, **_CHANGE})
 def put_server(path: models.NamePath, body: ServerSpec) -> Reply:
     """Declare or replace a server"""
     server = body.to_server(path.name)
-    return call(lambda operator: operator.put_server(server))[0]
+    view, created = call(lambda operator: operator.put_server(server))
+    return view, 201 if created else 200
 
 
 @routes.patch("/servers/<path:name>", responses={200: models.Server, **_CHANGE})

@@ -1,14 +1,18 @@
 """Parameters and answers as the OpenAPI document describes them. Answers are derived from the core's own views."""
 
-from typing import Any, Literal, NotRequired, get_type_hints
+from typing import Annotated, Any, Literal, NotRequired, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
 from typing_extensions import TypedDict
 
 from forestcast.control import views
+from forestcast.network.names import MAX_NAME_LENGTH, check_name
 from forestcast.network.units import Flag
 from forestcast.network.validation import Spec
 from forestcast.planning.request import Algorithm, Request
+
+# Read as it is in a body, so that an accent typed either way finds the same host.
+_PathName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(check_name)]
 
 
 class SessionPath(BaseModel):
@@ -16,11 +20,11 @@ class SessionPath(BaseModel):
 
 
 class ReceiverPath(SessionPath):
-    host: str = Field(description="The receiver's name, IP address or `DPID:PORT`.")
+    host: _PathName = Field(description="The receiver's name, IP address or `DPID:PORT`.")
 
 
 class NamePath(BaseModel):
-    name: str
+    name: _PathName
 
 
 class LinkPath(BaseModel):

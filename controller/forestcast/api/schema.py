@@ -8,7 +8,8 @@ from flask_openapi3 import OpenAPI
 
 from forestcast.api.problems import documented
 
-Reply = Response | Mapping[str, object] | tuple[Mapping[str, object], int, dict[str, str]]
+Json = Mapping[str, object]
+Reply = Response | Json | tuple[Json, int] | tuple[Json, int, dict[str, str]]
 
 ANY_ROUTE = documented(401, 403, 422, 503)
 WITH_BODY = documented(400, 413)

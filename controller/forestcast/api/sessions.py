@@ -26,15 +26,15 @@ routes = APIBlueprint(
 )
 
 
-@routes.post("/sessions", responses={200: models.Session, 201: models.Session, **_PLANNING})
+@routes.post("/sessions", responses={201: models.Session, **_PLANNING})
 def create_session(body: Request, header: models.CreateHeaders) -> Reply:
     """Create a session
-    Answers 201 once every switch has confirmed its rules. A retry makes no second session: it gets the first, with
-    201 if it has an `Idempotency-Key`, and otherwise with 200.
+    Answers 201 once every switch has confirmed its rules. A retry makes no second session: with the same
+    `Idempotency-Key` it gets the first again, and without one a 409 that names it.
     """
     with context().limits.planning(dict(body)):
-        session, created = call(lambda operator: operator.create_session(body, header.key or None))
-    return session, 201 if created or header.key else 200, {"Location": url_for(".read_session", id=session["id"])}
+        session, _ = call(lambda operator: operator.create_session(body, header.key or None))
+    return session, 201, {"Location": url_for(".read_session", id=session["id"])}
 
 
 @routes.get("/sessions", responses={200: models.SessionList})

@@ -15,7 +15,8 @@ export class Problem extends Error {
 }
 
 async function send(path, options) {
-  const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
+  const headers = { ...options.headers };
+  if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem(TOKEN)}`;
   if (options.body) headers["Content-Type"] = "application/json";
   const response = await fetch(path, { ...options, headers }).catch(() => {
     throw new Problem(0, "The controller does not answer");
@@ -25,10 +26,14 @@ async function send(path, options) {
   throw new Problem(response.status, problem.detail ?? `The controller answered ${response.status}`);
 }
 
-export const get = async (path) => (await send(path, { signal: AbortSignal.timeout(10_000) })).json();
+// A dpid has 64 bits, more than a number holds, so it is kept as it was written.
+const keepDpids = (key, value, written) => (key === "dpid" ? (written?.source ?? String(value)) : value);
 
-export const post = async (path, body, signal) =>
-  (await send(path, { method: "POST", body: JSON.stringify(body), signal })).json();
+export const get = async (path) =>
+  JSON.parse(await (await send(path, { signal: AbortSignal.timeout(10_000) })).text(), keepDpids);
+
+export const post = async (path, body, options) =>
+  (await send(path, { method: "POST", body: JSON.stringify(body), ...options })).json();
 
 export const remove = (path) => send(path, { method: "DELETE" });
 

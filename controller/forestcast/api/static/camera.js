@@ -1,6 +1,6 @@
 // Pan and zoom, by pointer, wheel and keyboard.
 
-const MARGIN = 64;
+const MARGIN = 72;
 const ZOOM_RANGE = [0.5, 60];
 const KEY_PANS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
 const KEY_ZOOMS = { "+": 1.4, "=": 1.4, "-": 1 / 1.4 };
@@ -50,18 +50,18 @@ export class Camera {
     this.pan(-this.#x, -this.#y);
   }
 
-  /** The function from a layout's coordinates to the screen's. */
-  view(points) {
+  /** The function from a layout's coordinates to the screen's. To fill the window, one axis may grow by `stretch`. */
+  view(points, stretch) {
     const { width, height } = this.element.getBoundingClientRect();
     const [across, down] = [["x", width], ["y", height]].map(([axis, room]) => {
       const values = points.map((point) => point[axis]);
       const [low, high] = [Math.min(...values), Math.max(...values)];
-      return { middle: (low + high) / 2, scale: Math.max(room - 2 * MARGIN, 1) / Math.max(high - low, 1e-6) };
+      return { middle: (low + high) / 2, scale: Math.max(room - 2 * Math.min(MARGIN, room / 10), 1) / Math.max(high - low, 1e-6) };
     });
-    const scale = Math.min(across.scale, down.scale) * this.#zoom;
+    const scale = (axis) => Math.min(axis.scale, stretch * across.scale, stretch * down.scale) * this.#zoom;
     return ({ x, y }) => ({
-      x: width / 2 + this.#x + (x - across.middle) * scale,
-      y: height / 2 + this.#y + (y - down.middle) * scale,
+      x: width / 2 + this.#x + (x - across.middle) * scale(across),
+      y: height / 2 + this.#y + (y - down.middle) * scale(down),
     });
   }
 }

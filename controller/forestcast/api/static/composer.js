@@ -15,6 +15,8 @@ export class Composer {
   /** By algorithm: `{plan}` or `{error}`, and empty while the answer is awaited. */
   #results = new Map();
   #attempt = new AbortController();
+  /** The last create that has not succeeded. Its key makes a second try safe if only the answer was lost. */
+  #unanswered = null;
 
   constructor(onChange) {
     this.onChange = onChange;
@@ -25,7 +27,8 @@ export class Composer {
     // A preview of what the form no longer says would mislead.
     this.#form.addEventListener("input", ({ target }) => (target.name === "algorithm" ? onChange() : this.#clear()));
     byId("all-hosts").addEventListener("click", () => {
-      this.#fields.receivers.value = this.#hosts.filter((name) => name !== this.#fields.source.value.trim()).join(", ");
+      const names = this.#hosts.filter((name) => name !== this.#fields.source.value.trim());
+      this.#fields.receivers.value = names.join(names.some((name) => name.includes(",")) ? "\n" : ", ");
       this.#clear();
     });
     delegate(byId("panel"), "click", "algorithm", (algorithm) => {
@@ -48,13 +51,14 @@ export class Composer {
     if (!this.#fields.group.defaultValue) this.#fields.group.defaultValue = freeGroup(summaries);
   }
 
-  panel(topology) {
+  panel() {
     const chosen = this.#results.get(this.#fields.algorithm.value);
     const errors = new Set([...this.#results.values()].map(({ error }) => error));
     if (errors.size === 1 && chosen?.error) return problem(chosen.error);
     return [
       this.#results.size > 1 && this.#comparison(),
-      chosen && (chosen.plan ? planPanel(chosen.plan, topology, [chosen.plan.links.length, "link crossings"]) : !chosen.error && empty("Planning…")),
+      chosen?.plan && planPanel(chosen.plan, [chosen.plan.links.length, "link crossings"]),
+      chosen && !chosen.plan && !chosen.error && empty("Planning…"),
     ];
   }
 
@@ -97,7 +101,7 @@ export class Composer {
     const result = {};
     this.#results.set(request.algorithm, result);
     try {
-      result.plan = await api.post("v1/plans", request, this.#attempt.signal);
+      result.plan = await api.post("v1/plans", request, { signal: this.#attempt.signal });
     } catch (error) {
       result.error = error.message;
     }
@@ -106,8 +110,12 @@ export class Composer {
 
   async #create(request, button) {
     button.disabled = true;
+    const text = JSON.stringify(request);
+    if (this.#unanswered?.text !== text) this.#unanswered = { text, key: crypto.getRandomValues(new Uint32Array(4)).join("-") };
     try {
-      location.hash = sessionLink((await api.post("v1/sessions", request)).id);
+      const { id } = await api.post("v1/sessions", request, { headers: { "Idempotency-Key": this.#unanswered.key } });
+      location.hash = sessionLink(id);
+      this.#unanswered = null;
       this.#form.reset();
       this.#fields.group.defaultValue = "";
     } catch (error) {
@@ -120,7 +128,8 @@ export class Composer {
 
 function readRequest(fields, hosts) {
   const text = (name) => fields[name].value.trim();
-  const list = (name) => text(name).split(/[,\n]/).map((item) => item.trim()).filter(Boolean);
+  const items = (line) => (hosts.includes(line.trim()) ? [line] : line.split(","));
+  const list = (name) => text(name).split("\n").flatMap(items).map((item) => item.trim()).filter(Boolean);
   // What is not a number goes as it is: the controller reads "1.2 s", and names what it cannot read.
   const delay = (value) => (value && Number.isFinite(Number(value)) ? Number(value) : value);
   const receiver = (item) => {

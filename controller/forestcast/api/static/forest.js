@@ -1,16 +1,17 @@
 // A plan as the map draws it: which tree crosses which link, and what stands at each switch.
 
-const TREE_COLOURS = 8;
+const TREE_TONES = Array.from({ length: 8 }, (_, index) => `tree-${index}`);
+const given = new Map();
 
 /**
  * `flows` has one entry for each crossing of a link, `stops` one for each source, server and receiver.
  * Each has the `tone` (a colour class) of the server that the stream last left, and the `receivers` it leads to.
  */
-export function trace(plan, topology) {
+export function trace({ plan, problems = [] }, topology) {
   const switches = new Set(topology.switches.map(({ name }) => name));
   const servers = new Map(topology.servers.map((server) => [server.name, server]));
   const hops = Map.groupBy(plan.links, (hop) => key(hop.from, hop.to));
-  const tones = treeTones(plan, topology);
+  const tones = treeTones(plan);
   const flows = new Map();
   const stops = new Map();
 
@@ -35,16 +36,45 @@ export function trace(plan, topology) {
     const late = receiver.delay_ms >= receiver.bound_ms;
     note(stops, key("receiver", receiver.name), { role: "receiver", name: receiver.name, at: here, tone, late });
   }
+  for (const name of unserved(plan, problems)) {
+    const stop = { role: "unserved", name, at: switchOf(name, topology), tone: "down", receivers: new Set([name]) };
+    stops.set(key("receiver", name), stop);
+  }
   return { flows: [...flows.values()], stops: [...stops.values()], tones };
 }
 
+/** The receivers that get nothing, as against those that are only late. */
+export function unserved(plan, problems) {
+  const served = new Set(plan.receivers.map(({ name }) => name));
+  return problems.map(({ receiver }) => receiver).filter((name) => !served.has(name));
+}
+
 /** The tone of each server's tree, and under `null` that of the stream as it leaves the source. */
-export function treeTones(plan, topology) {
-  // While there are colours enough for all servers, each keeps its own through every reroute.
-  const all = new Set([...topology.servers.map(({ name }) => name), ...plan.servers]);
-  const order = [...(all.size <= TREE_COLOURS ? all : plan.servers)].sort();
-  const tones = plan.servers.map((name) => [name, `tree-${order.indexOf(name) % TREE_COLOURS}`]);
-  return new Map([[null, plan.servers.length ? "feed" : "tree-0"], ...tones]);
+export function treeTones({ servers }) {
+  // A server keeps its colour through every reroute, unless there are too few and another in the plan has it.
+  const tones = new Map([[null, servers.length ? "feed" : TREE_TONES[0]]]);
+  for (const name of servers.toSorted()) {
+    const free = TREE_TONES.filter((tone) => ![...tones.values()].includes(tone));
+    const neverGiven = free.find((tone) => ![...given.values()].includes(tone));
+    if (!free.includes(given.get(name))) given.set(name, neverGiven ?? free[0] ?? TREE_TONES[tones.size % TREE_TONES.length]);
+    tones.set(name, given.get(name));
+  }
+  return tones;
+}
+
+/** The switch of an endpoint, however it is spelt. */
+function switchOf(endpoint, { hosts, switches }) {
+  const host = hosts.find(({ name, ip, ipv6 }) => [name, ip, ipv6].includes(endpoint));
+  const [, dpid] = endpoint.match(/^(\d+):\d+$/) ?? [];
+  return host?.switch ?? switches.find((node) => node.dpid === dpid)?.name;
+}
+
+/** The port by which a flow leaves its switch. */
+export const exit = (flow) => key(flow.from, flow.from_port);
+
+export function sameRoute(flows, others) {
+  const [one, other] = [flows, others].map((list) => list.map(exit).sort().join());
+  return one === other;
 }
 
 const nearestStage = (hops, stage) => hops.toSorted((a, b) => Math.abs(a.stage - stage) - Math.abs(b.stage - stage))[0];

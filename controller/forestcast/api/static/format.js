@@ -10,6 +10,11 @@ export const compact = new Intl.NumberFormat("en", { notation: "compact", maximu
 
 export const shorten = (text, most = 22) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 
+export const some = (names, most = 12) =>
+  names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
+
+export const percent = (used, capacity) => `${Math.round((100 * used) / capacity)}%`;
+
 export const rate = (mbps) => (mbps >= 1000 ? `${plain(mbps / 1000)} Gb/s` : `${plain(mbps)} Mb/s`);
 
 export const use = (used, capacity) => (capacity ? `${rate(used)} of ${rate(capacity)}` : rate(used));

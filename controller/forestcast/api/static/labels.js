@@ -19,6 +19,7 @@ export function textWidth(text, size = 11) {
 /** The visible map as a grid of cells. Boxes are given by their centre, width and height. */
 export class Space {
   constructor(width, height) {
+    this.area = width * height;
     this.columns = Math.ceil(width / CELL);
     this.rows = Math.ceil(height / CELL);
     this.cells = new Uint8Array(this.columns * this.rows);
@@ -39,27 +40,30 @@ export class Space {
     }
   }
 
-  /** Takes and returns the box that covers least, the earlier the better; or nothing, if none has room. */
-  place(boxes) {
-    const costs = boxes.map((box, index) => this.#cost(box) + index * 0.3);
+  /**
+   * Takes and returns the box that covers least, the earlier the better; or nothing, if none has room.
+   * A `minor` label goes without a place rather than cover a curve.
+   */
+  place(boxes, minor = false) {
+    const costs = boxes.map((box, index) => this.#cost(box, minor ? CROSSED : TAKEN) + index * 0.3);
     const least = Math.min(...costs);
     return least < Infinity ? this.take(boxes[costs.indexOf(least)]) : null;
   }
 
-  placeAround({ x, y }, width, height, gaps) {
+  placeAround({ x, y }, width, height, gaps, minor) {
     const boxes = gaps.flatMap((gap) =>
       DIRECTIONS.map(([dx, dy]) => {
         const reach = dx && dy ? gap * 0.8 : gap;
         return { x: x + dx * (reach + width / 2), y: y + dy * (reach + height / 2), width, height };
       }),
     );
-    return this.place(boxes);
+    return this.place(boxes, minor);
   }
 
-  #cost(box) {
+  #cost(box, barrier) {
     let cost = 0;
     for (const cell of this.#cellsOf(box)) {
-      if (cell < 0 || this.cells[cell] === TAKEN) return Infinity;
+      if (cell < 0 || this.cells[cell] >= barrier) return Infinity;
       cost += this.cells[cell];
     }
     return cost;

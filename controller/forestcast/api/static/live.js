@@ -5,6 +5,7 @@ import * as api from "./api.js";
 const POLL_MS = 3000;
 const LEAST_GAP_MS = 250;
 const RETRY_MS = 1000;
+const MOST_CHANGES = 20;
 const REMEMBER_LOST_LINK_MS = 600_000;
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -19,6 +20,8 @@ export class Live {
   summaries = null;
   session = null;
   sessionMissing = false;
+  /** The latest news of the topology, oldest first. */
+  changes = [];
 
   #selected = null;
   #stream = new AbortController();
@@ -70,6 +73,9 @@ export class Live {
   }
 
   #receive({ kind, data }) {
+    if (kind === "topology") {
+      this.changes = [...this.changes, { time: new Date().toISOString(), detail: data.message }].slice(-MOST_CHANGES);
+    }
     if (kind === "session" && data.id === this.#selected) {
       this.#sessionEvents += 1;
       this.session = data;

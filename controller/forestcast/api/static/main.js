@@ -29,15 +29,15 @@ function update() {
   if (composing) composer.suggest(topology, summaries);
   render(byId("totals"), panels.totals(topology, summaries));
   render(byId("sessions"), panels.sessionList(summaries, byId("filter").value, selectedId()));
-  render(byId("panel"), composing ? composer.panel(topology) : details());
-  map.show(topology, composing ? composer.plan : live.session?.plan);
+  render(byId("panel"), composing ? composer.panel() : details());
+  map.show(topology, composing ? composer.plan && { plan: composer.plan } : live.session);
 }
 
 function details() {
-  if (selectedId() === null) return panels.networkPanel(live.topology);
+  if (selectedId() === null) return panels.networkPanel(live.topology, live.changes);
   if (live.sessionMissing) return panels.empty("This session does not exist, or has been deleted.");
   if (!live.session) return panels.empty("Loading…");
-  return [failedDelete && panels.problem(failedDelete), panels.sessionPanel(live.session, live.topology)];
+  return [failedDelete && panels.problem(failedDelete), panels.sessionPanel(live.session)];
 }
 
 function navigate() {

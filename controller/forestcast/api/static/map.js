@@ -2,7 +2,7 @@
 
 import { Camera } from "./camera.js";
 import { byId, delegate, html, render, svg } from "./dom.js";
-import { trace } from "./forest.js";
+import { sameRoute, trace } from "./forest.js";
 import { shorten } from "./format.js";
 import { Space } from "./labels.js";
 import { geographic, hasGeography, schematic } from "./layout.js";
@@ -11,12 +11,18 @@ import { attachTooltip } from "./tooltip.js";
 
 const NO_FOREST = { flows: [], stops: [], tones: new Map() };
 const LOAD_LEGEND = [["light", "under 60% reserved"], ["heavy", "60 to 90%"], ["full", "90% or more"]];
+const SHOW_CHANGE_MS = 15_000;
+const MOST_STRETCH = 1.5;
 const ZOOMS = { in: 1.5, out: 1 / 1.5 };
 
 export class NetworkMap {
   #element = byId("map");
   #topology = null;
   #forest = NO_FOREST;
+  #sessionId;
+  /** The flows of the session as they were before a change, for a while after it. */
+  #before = null;
+  #forgetting;
   #focus = null;
   #choice = { layout: "geographic", show: "delay" };
   #layout = { signature: null };
@@ -37,10 +43,12 @@ export class NetworkMap {
     attachTooltip(this.#element, () => this.#topology);
   }
 
-  /** Shows the network, with `plan` on it if there is one. */
-  show(topology, plan) {
-    this.#topology = topology;
-    this.#forest = topology && plan ? trace(plan, topology) : NO_FOREST;
+  /** Shows the network, and on it `subject` if there is one: a session, or just `{plan}`. */
+  show(topology, subject) {
+    const forest = topology && subject ? trace(subject, topology) : NO_FOREST;
+    if (subject?.id === undefined || subject.id !== this.#sessionId) this.#before = null;
+    else if (!sameRoute(forest.flows, this.#forest.flows)) this.#noteChange();
+    [this.#topology, this.#forest, this.#sessionId] = [topology, forest, subject?.id];
     this.#redraw();
   }
 
@@ -49,6 +57,16 @@ export class NetworkMap {
     if (receiver === this.#focus) return;
     this.#focus = receiver;
     this.#redraw();
+  }
+
+  /** A repair may take several steps. All are shown against the route that stood before the first. */
+  #noteChange() {
+    this.#before ??= this.#forest.flows;
+    clearTimeout(this.#forgetting);
+    this.#forgetting = setTimeout(() => {
+      this.#before = null;
+      this.#redraw();
+    }, SHOW_CHANGE_MS);
   }
 
   #redraw() {
@@ -73,7 +91,7 @@ export class NetworkMap {
       }
     }
     const layout = this.#arrange();
-    const view = this.#camera.view([...layout.points.values()]);
+    const view = this.#camera.view([...layout.points.values()], layout.project ? 1 : MOST_STRETCH);
     const points = new Map([...layout.points].map(([name, point]) => [name, view(point)]));
     const frame = this.#element.getBoundingClientRect();
     const space = new Space(frame.width, frame.height);
@@ -84,7 +102,7 @@ export class NetworkMap {
     render(
       this.#element,
       svg("g", { class: "graticule" }, layout.project && graticule((...place) => view(layout.project(...place)), frame)),
-      drawScene({ topology, points, forest: this.#forest, show: this.#choice.show, focus, space }),
+      drawScene({ topology, points, forest: this.#forest, before: this.#before, show: this.#choice.show, focus, space }),
     );
   }
 
@@ -105,7 +123,8 @@ export class NetworkMap {
       return [tone, `tree of ${shorten(server)}`];
     });
     const lost = this.#topology.links.some((link) => link.lostAt) ? [["down", "link down"]] : [];
-    return [...(this.#choice.show === "load" ? LOAD_LEGEND : trees), ...lost].map(([tone, text]) =>
+    const change = this.#before ? [["added", "just added"], ["dropped", "just dropped"]] : [];
+    return [...(this.#choice.show === "load" ? LOAD_LEGEND : [...trees, ...change]), ...lost].map(([tone, text]) =>
       html("span", {}, html("i", { class: tone }), text),
     );
   }
@@ -129,7 +148,7 @@ function graticule(toScreen, { width, height }) {
   });
   const parallels = between(Math.max(-90, (origin.y - height) / north), Math.min(90, origin.y / north)).map((latitude) => {
     const { y } = toScreen(latitude, 0);
-    return [svg("line", { y1: y, y2: y, x2: width }), svg("text", { x: 4, y: y - 8 }, name(latitude, "NS"))];
+    return [svg("line", { y1: y, y2: y, x2: width }), y > 30 && svg("text", { x: 4, y: y - 8 }, name(latitude, "NS"))];
   });
   return [meridians, parallels];
 }

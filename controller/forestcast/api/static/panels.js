@@ -2,9 +2,10 @@
 
 import { html, svg } from "./dom.js";
 import { treeTones } from "./forest.js";
-import { clock, compact, count, linkUse, loadTone, ms, plain, rate, use } from "./format.js";
+import { clock, compact, count, linkUse, loadTone, ms, percent, plain, rate, some } from "./format.js";
 
 const MOST_ROWS = 200;
+const MOST_CAUSES = 5;
 const STATES = ["down", "degraded", "active"];
 
 export const sessionLink = (id) => `#session=${encodeURIComponent(id)}`;
@@ -18,13 +19,25 @@ const nameCell = (name, tone) => html("td", { class: "name", title: name }, tone
 const overflow = (items, advice) => items.length > MOST_ROWS && hint(`${items.length - MOST_ROWS} more ${advice}`);
 
 function gauge(value, limit, tone) {
-  const width = `${limit ? Math.min(100, (100 * value) / limit) : 0}%`;
+  const width = `${Math.min(100, (100 * value) / limit)}%`;
   return html("td", { class: "gauge" }, svg("svg", { class: `bar ${tone}` }, svg("rect", { width, height: "100%" })));
 }
 
 function figures(...items) {
   const figure = ([value, name]) => html("div", {}, html("b", {}, value), html("span", {}, name));
-  return html("div", { class: "figures" }, items.filter(Boolean).map(figure));
+  return html("div", { class: "figures" }, items.map(figure));
+}
+
+/** The newest comes first. */
+function timeline(entries) {
+  const entry = ({ time, event, detail }) =>
+    html(
+      "li",
+      {},
+      html("time", { datetime: time, title: time }, clock(time)),
+      html("div", {}, event && html("b", {}, event), html("span", {}, detail)),
+    );
+  return html("ol", { class: "history" }, entries.toReversed().map(entry));
 }
 
 export function totals({ switches, links, servers }, summaries) {
@@ -57,7 +70,7 @@ export function sessionList(summaries, filter, selected) {
   return [matches.slice(0, MOST_ROWS).map(row), overflow(matches, "match; narrow the filter.")];
 }
 
-export function sessionPanel({ id, state, request, plan, members, problems, history, traffic }, topology) {
+export function sessionPanel({ id, state, request, plan, members, problems, history, traffic }) {
   const terms = [
     `Session ${id}`,
     plan.algorithm,
@@ -66,13 +79,6 @@ export function sessionPanel({ id, state, request, plan, members, problems, hist
     request.open_to_joins && `open to joins (${members.length} joined)`,
   ];
   const causes = Map.groupBy(problems, ({ cause }) => cause);
-  const entry = ({ time, event, detail }) =>
-    html(
-      "li",
-      {},
-      html("time", { datetime: time, title: time }, clock(time)),
-      html("div", {}, html("b", {}, event), html("span", {}, detail)),
-    );
   return [
     html(
       "div",
@@ -81,18 +87,19 @@ export function sessionPanel({ id, state, request, plan, members, problems, hist
       badge(state),
       html("button", { class: "danger", "data-delete": id }, "Delete"),
     ),
-    html("p", { class: "hint" }, [request.source, ...(request.chain ?? []), "receivers"].join(" → ")),
+    hint([request.source, ...(request.chain ?? []), "receivers"].join(" → ")),
     hint(terms.filter(Boolean).join(" · ")),
-    [...causes].slice(0, MOST_ROWS).map(([cause, hit]) => problem(`${hit.map((p) => p.receiver).join(", ")}: ${cause}`)),
-    planPanel(plan, topology, [compact(traffic.packets), "packets"]),
+    [...causes].slice(0, MOST_CAUSES).map(([cause, hit]) => problem(`${some(hit.map((p) => p.receiver))}: ${cause}`)),
+    causes.size > MOST_CAUSES && hint(`${causes.size - MOST_CAUSES} more causes; the map marks every receiver in trouble.`),
+    planPanel(plan, [compact(traffic.packets), "packets"]),
     html("h3", {}, "History"),
-    html("ol", { class: "history" }, history.toSorted((a, b) => Date.parse(a.time) - Date.parse(b.time)).reverse().map(entry)),
+    timeline(history),
   ];
 }
 
 /** The receivers stand in order of how near they are to their bounds. */
-export function planPanel(plan, topology, ...moreFigures) {
-  const tones = treeTones(plan, topology);
+export function planPanel(plan, figure) {
+  const tones = treeTones(plan);
   const headroom = (receiver) => receiver.bound_ms - receiver.delay_ms;
   const receivers = plan.receivers.toSorted((a, b) => headroom(a) - headroom(b));
   const row = (receiver) => {
@@ -109,20 +116,22 @@ export function planPanel(plan, topology, ...moreFigures) {
     figures(
       [plain(plan.cost), "cost"],
       [receivers.length ? `${ms(headroom(receivers[0]))} ms` : "–", "least headroom"],
-      ...moreFigures,
+      figure,
     ),
     html("h3", {}, "Delay against bound"),
-    receivers.length ? html("table", { id: "receivers" }, receivers.slice(0, MOST_ROWS).map(row)) : hint("No receiver is served."),
+    receivers.length
+      ? html("div", { id: "receivers" }, html("table", {}, receivers.slice(0, MOST_ROWS).map(row)))
+      : hint("No receiver is served."),
     overflow(receivers, "have more headroom."),
   ];
 }
 
-export function networkPanel({ switches, links, hosts, servers }) {
+export function networkPanel({ switches, links, hosts, servers }, changes) {
   const share = (link) => linkUse(link) / (link.capacity_mbps ?? Infinity);
   const busy = links.filter((link) => !link.lostAt && linkUse(link)).sort((a, b) => share(b) - share(a));
   const load = (used, capacity) => [
-    gauge(used, capacity, loadTone(used, capacity)),
-    html("td", { class: "number", title: use(used, capacity) }, capacity ? `${Math.round((100 * used) / capacity)}%` : rate(used)),
+    capacity ? gauge(used, capacity, loadTone(used, capacity)) : html("td", { class: "hint" }, "no limit"),
+    html("td", { class: "number" }, capacity ? [percent(used, capacity), html("span", {}, ` of ${rate(capacity)}`)] : rate(used)),
   ];
   const linkRow = (link) => {
     const ends = link.used_ab_mbps >= link.used_ba_mbps ? [link.a, link.b] : [link.b, link.a];
@@ -135,12 +144,13 @@ export function networkPanel({ switches, links, hosts, servers }) {
   const headless = switches.filter(({ connected }) => !connected).map(({ name }) => name);
   return [
     html("div", { class: "heading" }, html("h2", {}, "Network and capacity")),
-    headless.length > 0 && problem(`No control channel: ${headless.join(", ")}`),
+    headless.length > 0 && problem(`No control channel: ${some(headless)}`),
     links.filter((link) => link.lostAt).map(({ a, b }) => problem(`Link down: ${a} – ${b}`)),
     figures([switches.length, "switches"], [hosts.length, "hosts"], [servers.length, "servers"]),
     html("h3", {}, "Fullest links"),
     busy.length ? html("table", { id: "fullest" }, busy.slice(0, 12).map(linkRow)) : hint("No session has reserved bandwidth."),
     html("h3", {}, "Servers"),
     servers.length ? html("table", {}, servers.map(serverRows)) : hint("None is declared, so sessions can have no chain."),
+    changes.length > 0 && [html("h3", {}, "Changes since this page opened"), timeline(changes)],
   ];
 }

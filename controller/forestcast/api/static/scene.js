@@ -1,27 +1,29 @@
 // Draws links, flows, switches and labels in screen coordinates, so that zooming makes room instead of bigger text.
 
 import { svg } from "./dom.js";
-import { key } from "./forest.js";
-import { linkUse, loadTone, ms, rate, shorten } from "./format.js";
+import { exit, key } from "./forest.js";
+import { linkUse, loadTone, ms, percent, rate, shorten } from "./format.js";
 import { textWidth } from "./labels.js";
 
 const PARALLEL_GAP = 22;
+/** With fewer square pixels than this to each switch, marks shrink and hosts go unnamed. */
+const CROWDED_AREA = 7000;
 const LANE_GAP = 5.5;
 const BADGE_HEIGHT = 17;
-const SIGNS = { source: "▶", server: "◆", receiver: "●", host: "○" };
+const SIGNS = { source: "▶", server: "◆", unserved: "✕", receiver: "●", host: "○" };
 
 /**
  * `points` maps switch names to the screen. `forest` is what `trace` gives, `show` is "delay" or "load",
- * and `focus` names a receiver whose path is to stand out.
+ * `before` has the flows that stood before a recent change, and `focus` names a receiver whose path is to stand out.
  */
-export function drawScene({ topology, points, forest, show, focus, space }) {
+export function drawScene({ topology, points, forest, before, show, focus, space }) {
   const fade = (item) => (focus && !item.receivers?.has(focus) ? "faded" : "");
-  const wires = route(topology.links, points, show === "load" ? [] : forest.flows);
+  const wires = route(topology.links, points, ...(show === "load" ? [[], null] : [forest.flows, before]));
   const tones = new Map([
     ...forest.flows.map((flow) => [flow.to, flow.tone]),
     ...forest.stops.toReversed().map((stop) => [stop.at, stop.tone]),
   ]);
-  const crowded = points.size > 80;
+  const crowded = space.area / points.size < CROWDED_AREA;
   const radius = crowded ? 3.5 : 5;
   const thick = wires.filter((wire) => isThick(wire, show));
   for (const wire of thick) space.avoid(curve(wire));
@@ -42,25 +44,30 @@ export function drawScene({ topology, points, forest, show, focus, space }) {
   const labels = [
     badges(forest.stops),
     names(true),
-    thick.map((wire) => drawMeasure(wire, show, crowded ? 32 : 16, space)),
+    thick.map((wire) => drawMeasure(wire, show, crowded ? 26 : 10, space)),
     badges(bystanders(topology, forest, "server")),
     names(false),
-    forest.stops.length || crowded ? [] : badges(bystanders(topology, forest, "host")),
-    wires.filter((wire) => !isThick(wire, show)).map((wire) => drawMeasure(wire, show, 44, space)),
+    forest.stops.length || crowded || show === "load" ? [] : badges(bystanders(topology, forest, "host")),
+    wires.filter((wire) => !isThick(wire, show)).map((wire) => drawMeasure(wire, show, 38, space)),
   ];
   return [wires.map((wire) => drawWire(wire, show)), flows, switches, labels].map((layer) => svg("g", {}, layer));
 }
 
-/** Gives each link its ends, a bend that parts it from parallel links, and the flows that cross it. */
-function route(links, points, flows) {
-  const leaving = Map.groupBy(flows, (flow) => key(flow.from, flow.from_port));
+/** Gives each link its ends, a bend that parts it from parallel links, the flows that cross it, and their `change`. */
+function route(links, points, flows, before) {
+  const [now, then] = [flows, before ?? flows].map((list) => {
+    const leaving = Map.groupBy(list, exit);
+    return (link) => [key(link.a, link.a_port), key(link.b, link.b_port)].flatMap((end) => leaving.get(end) ?? []);
+  });
+  const change = (link) => (now(link).length > then(link).length ? "added" : then(link).length && !now(link).length && "dropped");
   const drawn = links.filter(({ a, b }) => points.has(a) && points.has(b));
   return [...Map.groupBy(drawn, ({ a, b }) => key(a, b)).values()].flatMap((parallel) =>
     parallel.map((link, index) => ({
       link,
       ends: [points.get(link.a), points.get(link.b)],
       bend: (index - (parallel.length - 1) / 2) * PARALLEL_GAP,
-      flows: [key(link.a, link.a_port), key(link.b, link.b_port)].flatMap((end) => leaving.get(end) ?? []),
+      flows: now(link),
+      change: !link.lostAt && change(link),
     })),
   );
 }
@@ -83,14 +90,14 @@ function drawWire(wire, show) {
   const { link } = wire;
   const tone = link.lostAt ? "down" : show === "load" ? loadTone(linkUse(link), link.capacity_mbps) : "";
   const { d } = curve(wire);
-  const lines = [`link-line ${tone}`, "reach"].map((look) => svg("path", { class: look, d }));
-  return svg("g", { "data-link": link.id }, lines);
+  const looks = [wire.change, `link-line ${tone}`, "reach"].filter(Boolean);
+  return svg("g", { "data-link": link.id }, looks.map((look) => svg("path", { class: look, d })));
 }
 
 function drawFlow(wire, flow, lane, look) {
   const course = curve(wire, (lane - (wire.flows.length - 1) / 2) * LANE_GAP);
   const forward = flow.from === wire.link.a;
-  const { x, y } = course.at(forward ? 0.66 : 0.34);
+  const { x, y } = course.at(forward ? 0.72 : 0.28);
   const transform = `translate(${x} ${y}) rotate(${course.degrees + (forward ? 0 : 180)})`;
   return svg(
     "g",
@@ -102,35 +109,38 @@ function drawFlow(wire, flow, lane, look) {
 
 function drawName(name, at, used, space) {
   const text = shorten(name);
-  const box = space.placeAround(at, textWidth(text) + 4, 13, used ? [8, 13] : [6]);
+  const box = space.placeAround(at, textWidth(text) + 4, 13, used ? [8, 13] : [6], !used);
   return box && svg("text", { class: `label ${used ? "used" : ""}`, x: box.x, y: box.y }, text);
 }
 
-/** Writes the longest of the link's texts that leaves `slack` pixels of it bare. */
+/** Writes the link's delay or load, if that leaves `slack` pixels of it bare. */
 function drawMeasure(wire, show, slack, space) {
   const { link } = wire;
   const course = curve(wire);
-  const texts = show === "load" ? loadTexts(link) : [`${ms(link.delay_ms)} ms`];
-  const text = link.lostAt ? "down" : texts.find((option) => textWidth(option, 10) + slack < course.length);
-  if (!text) return null;
-  // On a thin line the text sits on the line; otherwise beside it.
-  const thick = isThick(wire, show);
+  const text = link.lostAt ? "down" : show === "load" ? loadText(link) : `${ms(link.delay_ms)} ms`;
   const width = textWidth(text, 10) + 6;
+  if (!text || (!link.lostAt && width + slack > course.length)) return null;
+  const thick = isThick(wire, show);
+  const along = (courses, shares) =>
+    space.place(shares.flatMap((t) => courses.map(({ at }) => ({ ...at(t), width, height: 13 }))), !thick);
   const steepness = Math.abs(Math.sin((course.degrees * Math.PI) / 180));
   const aside = 7 + ((wire.flows.length || 1) * LANE_GAP) / 2 + steepness * (width / 2 - 6);
-  const courses = thick ? [curve(wire, aside), curve(wire, -aside)] : [course];
-  const box = space.place([0.5, 0.38, 0.62].flatMap((t) => courses.map(({ at }) => ({ ...at(t), width, height: 13 }))));
+  // On its line, a text cannot be taken for another link's. Beside it, it hides nothing of a short tree edge.
+  const box =
+    (!thick && along([course], [0.5, 0.38, 0.62])) ||
+    (thick && course.length > 3 * width && along([course], [0.5])) ||
+    (thick && along([curve(wire, aside), curve(wire, -aside)], [0.5, 0.38, 0.62]));
   const look = link.lostAt ? "down" : thick ? "used" : "";
-  return box && svg("text", { class: `label measure ${look}`, x: box.x, y: box.y }, text);
+  if (!box) return null;
+  const plate = thick && svg("rect", { class: "plate", x: box.x - width / 2, y: box.y - 6, width, height: 12, rx: 6 });
+  return [plate, svg("text", { class: `label measure ${look}`, x: box.x, y: box.y }, text)];
 }
 
 const isThick = ({ link, flows }, show) => flows.length || link.lostAt || (show === "load" && linkUse(link));
 
-function loadTexts(link) {
+function loadText(link) {
   const [used, capacity] = [linkUse(link), link.capacity_mbps];
-  if (!used || !capacity) return used || capacity ? [rate(used || capacity)] : [];
-  const share = `${Math.round((100 * used) / capacity)}%`;
-  return [`${share} of ${rate(capacity)}`, share];
+  return !used ? "" : capacity ? percent(used, capacity) : rate(used);
 }
 
 /** The servers or hosts that the plan leaves out. */
@@ -151,7 +161,7 @@ function drawBadges(stops, points, space, fade) {
     const at = points.get(stop.at);
     const width = textWidth(text) + 12;
     const solid = stop.receivers && stop.role !== "receiver";
-    const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, stop.receivers ? [12, 24, 38] : [10, 20]);
+    const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, stop.receivers ? [12, 24, 38] : [10, 20], stop.tone === "idle");
     if (!box) return null;
     return svg(
       "g",

@@ -1,9 +1,7 @@
 // The details of the switch or link under the pointer.
 
 import { byId, html, render } from "./dom.js";
-import { plain, use } from "./format.js";
-
-const MOST_HOSTS = 12;
+import { plain, some, use } from "./format.js";
 
 export function attachTooltip(map, currentTopology) {
   const tooltip = byId("tooltip");
@@ -40,12 +38,11 @@ function describeLink(link) {
 function describeSwitch(node, { hosts, servers }) {
   const here = (items) => items.filter((item) => item.switch === node.name);
   const names = here(hosts).map((host) => host.name);
-  const more = names.length > MOST_HOSTS ? ` and ${names.length - MOST_HOSTS} more` : "";
   return [
     `${node.name}, dpid ${node.dpid}`,
     !node.connected && "No control channel; it keeps the rules it has",
     `Groups: ${node.groups_used}${node.max_groups === null ? "" : ` of ${node.max_groups}`}`,
-    names.length && `Hosts: ${names.slice(0, MOST_HOSTS).join(", ")}${more}`,
+    names.length && `Hosts: ${some(names)}`,
     ...here(servers).map((server) => `Server ${server.name} (${[server.state, ...server.functions].join(", ")})`),
   ];
 }
