@@ -10,6 +10,7 @@ import typer
 
 from forestcast.cli import sessions
 from forestcast.cli.exits import exit_code
+from forestcast.cli.lab import demo, lab
 from forestcast.cli.output import complain
 from forestcast.cli.plan import plan
 from forestcast.cli.serve import serve
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (serve, plan, topology, watch):
+for command in (serve, plan, demo, lab, topology, watch):
     app.command()(command)
 app.add_typer(sessions.app, name="session")
 

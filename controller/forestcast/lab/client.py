@@ -16,6 +16,10 @@ class Refused(LabError):
         self.status = status
         self.problem = problem
 
+    @property
+    def infeasible(self) -> bool:
+        return self.status == 422 and bool(self.problem.get("receivers") or self.problem.get("bottlenecks"))
+
 
 @dataclass(frozen=True)
 class Api:

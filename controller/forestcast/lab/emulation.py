@@ -26,6 +26,7 @@ from forestcast.lab.traffic import PORT, Capture, Listener, Stream
 from forestcast.lab.wiring import Wiring
 from forestcast.network.load import network_to_dict
 from forestcast.network.model import Network
+from forestcast.network.names import quoted, suggest
 from forestcast.network.numbering import numbered
 
 
@@ -127,7 +128,7 @@ class Lab(Ground):
 
     def server(self, name: str) -> Appliance:
         if name not in self._appliances:
-            raise NotFound(f"the lab has no server {name}")
+            raise NotFound(f"the lab has no server {quoted(name)}{suggest(name, self._appliances)}")
         return self._appliances[name]
 
     def address(self, name: str, version: int = 4) -> str:
@@ -135,13 +136,13 @@ class Lab(Ground):
 
     def cables(self, a: str, b: str) -> list[Cable]:
         """Between two switches, or a host or server and its switch, in the network's order."""
-        return self.net.linksBetween(self._node(a, object, "node"), self._node(b, object, "node"))
+        if cables := self.net.linksBetween(self._node(a, object, "node"), self._node(b, object, "node")):
+            return cables
+        raise NotFound(f"the lab has no link between {a} and {b}")
 
     def cable(self, a: str, b: str) -> Cable:
         """The first of `cables`."""
-        if cables := self.cables(a, b):
-            return cables[0]
-        raise NotFound(f"the lab has no link between {a} and {b}")
+        return self.cables(a, b)[0]
 
     def stream(self, source: str, group: str, **options: Any) -> Stream:
         """Start to send. The options are those of `Stream`."""
@@ -188,5 +189,6 @@ class Lab(Ground):
 
     def _node(self, name: str, kind: type, word: str) -> Any:
         if name not in self.nodes or not isinstance(self.nodes[name], kind):
-            raise NotFound(f"the lab has no {word} {name}")
+            others = (other for other, node in self.nodes.items() if isinstance(node, kind))
+            raise NotFound(f"the lab has no {word} {quoted(name)}{suggest(name, others)}")
         return self.nodes[name]

@@ -37,6 +37,13 @@ RULES = {
 }
 
 
+def mark_after(chain: Sequence[str]) -> int:
+    """The DSCP that these functions, in this order, leave on a packet."""
+    if "marker" not in chain:
+        return 0
+    return REMARK if "remarker" in chain[chain.index("marker") :] else MARK
+
+
 def check_server(server: Server) -> None:
     if server.transparent and "transcoder" in server.functions:
         raise InvalidInput(f"server {server.name} cannot be transparent: a transcoder sends new frames, with no tag")

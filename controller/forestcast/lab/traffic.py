@@ -23,8 +23,11 @@ from forestcast.lab.report import Arrival, Report, summarise
 from forestcast.lab.system import wait_for
 
 PORT = 5004
-GRACE_S = 1.0
+GRACE_S = 2.0
 """How long after it was sent a packet counts as lost."""
+
+OVERTAKEN_S = 0.3
+"""How long after a later packet it counts as lost. A move to a faster path lets later packets overtake."""
 
 SO_TIMESTAMPNS, IP_RECVTTL = 35, 12
 MCAST_JOIN_GROUP, MCAST_JOIN_SOURCE_GROUP = 42, 46
@@ -167,9 +170,19 @@ class Listener(_Reader):
         """Judge the packets numbered from `start` up to `stop` (all sent so far), giving the last time to come."""
         numbers = range(start, stream.sent if stop is None else stop)
         deadline = stream.last_sent_at + GRACE_S
-        while time.monotonic() < deadline and not any(a.number >= numbers.stop - 1 for a in self.arrivals(stream)):
+        while time.monotonic() < deadline:
+            seen = {arrival.number for arrival in self.arrivals(stream)}
+            if seen.issuperset(numbers):
+                break
+            if max(seen, default=-1) >= numbers.stop - 1:
+                deadline = min(deadline, time.monotonic() + OVERTAKEN_S)
             time.sleep(0.01)
         return summarise(self.arrivals(stream), numbers, stream.rate_pps)
+
+    def forget(self, stream: Stream, before: int) -> None:
+        """Free the memory of packets that have been judged."""
+        with self._lock:
+            self._arrivals[stream.id] = [arrival for arrival in self._arrivals[stream.id] if arrival.number >= before]
 
     def _note(self, data: bytes, ancillary: Ancillary, address: Any) -> None:
         if stamp := packets.read_stamp(data):

@@ -31,7 +31,9 @@ class Wiring:
 
     def __init__(self, net: Mininet, network: Network, line: DelayLine | None) -> None:
         self._net, self._line = net, line
-        self._names = safe_names(node.name for kind in (network.switches, network.hosts, network.servers) for node in kind)
+        self._names = safe_names(
+            node.name for kind in (network.switches, network.hosts, network.servers) for node in kind
+        )
         self._indexes = {safe: index for index, safe in enumerate(self._names.values())}
         self.nodes: dict[str, Node] = {}
         """By the names that the network gives them."""

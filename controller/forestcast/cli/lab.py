@@ -1,0 +1,174 @@
+"""`forestcast demo` and `forestcast lab`: a network in Mininet, with the controller running on it."""
+
+import contextlib
+import enum
+import importlib.util
+import json
+import shlex
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from forestcast.cli import exits, options
+from forestcast.cli.output import count, print_json, say
+from forestcast.cli.plan import _request_beside as request_beside
+from forestcast.errors import ForestcastError, InvalidInput
+
+if TYPE_CHECKING:
+    from forestcast.lab.emulation import Lab
+    from forestcast.network.model import Network
+    from forestcast.planning.request import Request
+
+_COMPARED = ("ca", "pa", "refine")
+
+
+class Runtime(enum.StrEnum):
+    RYU = "ryu"
+    OS_KEN = "os-ken"
+
+
+NetworkName = Annotated[
+    str, Argument(help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name.")
+]
+RuntimeName = Annotated[Runtime | None, Option("--runtime", help="Default: Ryu if it is installed, else os-ken.")]
+DefaultDelay = Annotated[
+    str | None, Option(metavar="DELAY", help="The delay of links that have neither a delay nor a length.")
+]
+Logs = Annotated[Path | None, Option(metavar="DIR", help="Keep the controller's and the switches' logs here.")]
+
+
+def demo(
+    network: NetworkName = "abilene",
+    request: Annotated[
+        str | None, Argument(help="A YAML or JSON file. Default: NETWORK's own, or else one that is made up.")
+    ] = None,
+    bound: options.Bound = None,
+    algorithm: options.Algorithm = None,
+    compare: Annotated[bool, Option("--compare", help="Run CA, PA and refine, and count packets on links.")] = False,
+    packets: Annotated[int, Option(min=1, max=10_000, metavar="N", help="How many to send, 50 a second.")] = 150,
+    runtime: RuntimeName = None,
+    default_delay_ms: DefaultDelay = None,
+    logs: Logs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Stream through a session in Mininet, and check its promise. Needs root.
+
+    Exits with 0 only if every receiver got every packet once, processed, with its median delay under its bound.
+    """
+    if compare and algorithm:
+        raise InvalidInput("give --compare or --algorithm, not both")
+    loaded = _load(network, default_delay_ms)
+    from forestcast.cli import verdicts
+    from forestcast.lab.client import Refused
+    from forestcast.lab.trial import run_trial
+
+    wanted = _request(
+        loaded, request or request_beside(network), options.given(delay_bound_ms=bound, algorithm=algorithm)
+    )
+    requests = [wanted.model_copy(update={"algorithm": name}) for name in _COMPARED] if compare else [wanted]
+    found = []
+    with _new_lab(loaded, runtime, logs, quiet=as_json) as running:
+        if not as_json:
+            _describe(running)
+        for each in requests:
+            if not as_json:
+                verdicts.print_request(each, packets)
+            try:
+                found.append(run_trial(running, each, packets))
+            except Refused as error:
+                raise exits.Refused(
+                    str(error), exits.Exit.INFEASIBLE if error.infeasible else exits.Exit.FAILED
+                ) from None
+            if not as_json:
+                verdicts.print_verdict(found[-1])
+    if as_json:
+        print_json({"trials": [verdicts.to_dict(verdict) for verdict in found]})
+    elif compare:
+        verdicts.print_comparison(found)
+    if any(verdict.faults() for verdict in found):
+        raise Exit(exits.Exit.FAILED)
+
+
+def lab(
+    network: NetworkName,
+    port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The API's port; 0 takes a free one.")] = 8080,
+    runtime: RuntimeName = None,
+    default_delay_ms: DefaultDelay = None,
+    logs: Logs = None,
+) -> None:
+    """Build a network in Mininet, run the controller on it, and give Mininet's prompt. Needs root."""
+    loaded = _load(network, default_delay_ms)
+    from forestcast.cli.prompt import Prompt
+    from forestcast.lab.relay import Relay
+
+    try:
+        example = _request(loaded, request_beside(network), {})
+    except InvalidInput as error:
+        warnings.warn(f"there is no request to suggest: {error}", stacklevel=1)
+        example = None
+    with contextlib.closing(Relay(port)) as relay, _new_lab(loaded, runtime, logs, api_port=relay.port) as running:
+        relay.start(running.api.port)
+        _describe(running)
+        url = f"http://127.0.0.1:{relay.port}"
+        say(f"The API and the live map are at {url}/")
+        if example:
+            token = ' -H "Authorization: Bearer $FORESTCAST_API_TOKEN"' if running.api.token else ""
+            say()
+            say("Create a session, from this prompt or another terminal:")
+            say(f"  curl{token} {url}/v1/sessions -d {shlex.quote(json.dumps(example.to_dict()))}")
+        Prompt.greet(example)
+        Prompt(running, url)
+
+
+def _load(source: str, default_delay_ms: str | None) -> "Network":
+    if not importlib.util.find_spec("mininet"):
+        raise ForestcastError("the lab needs Mininet: install Forestcast with its `lab` extra, or run scripts/demo")
+    from forestcast.lab.scenario import furnished
+    from forestcast.network.load import load_network
+
+    return furnished(load_network(source, default_delay_ms=default_delay_ms))
+
+
+def _request(network: "Network", file: str | None, changes: dict[str, Any]) -> "Request":
+    """Checked against the network now, so that a typo does not wait for the lab to be built."""
+    from forestcast.lab.scenario import GROUP, default_request, host_at
+    from forestcast.network.numbering import numbered
+    from forestcast.planning.request import parse_request
+
+    if file:
+        request = options.read_request(file, changes)
+    else:
+        request = parse_request(default_request(network).to_dict() | changes, "command line")
+    if not request.source or not request.receivers:
+        raise InvalidInput(f"{file}: a stream in the lab needs a source and receivers")
+    network = numbered(network)
+    for endpoint in (request.source, *request.bounds()):
+        host_at(network, endpoint)
+    return request.model_copy(update={"group": request.group or GROUP})
+
+
+def _new_lab(
+    network: "Network", runtime: Runtime | None, logs: Path | None, api_port: int = 8080, quiet: bool = False
+) -> "Lab":
+    from forestcast.lab.controller import ControllerOptions, installed_runtime
+    from forestcast.lab.emulation import Lab
+
+    new = Lab(
+        network, ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port), logs=logs
+    )
+    if not quiet:
+        sizes = count(len(network.switches), "switch", "switches"), count(len(network.links), "link")
+        ends = count(len(network.hosts), "host"), count(len(network.servers), "server")
+        say(f"Building {', '.join(sizes)}, {' and '.join(ends)} in Mininet. A first run also compiles the planner.")
+    return new
+
+
+def _describe(running: "Lab") -> None:
+    datapath = "kernel" if running.has_kernel_datapath else "userspace"
+    say(
+        f"Open vSwitch has its {datapath} datapath, and delays come from {'netem' if running.has_netem else 'a delay line'}."
+    )
+    program = "ryu-manager forestcast.app" if running.controller.options.runtime == "ryu" else "forestcast serve"
+    say((program, "bold"), f" has found and measured {count(len(running.api.topology()['links']), 'link')}.")

@@ -1,0 +1,208 @@
+"""Mininet's prompt, with short commands that start streams, watch receivers and break links."""
+
+import inspect
+import os
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import setLogLevel
+
+from forestcast.cli.output import complain, number, say
+from forestcast.errors import ForestcastError, InvalidInput, NotFound
+from forestcast.lab.cables import Cable
+from forestcast.lab.emulation import Lab
+from forestcast.lab.report import Report
+from forestcast.lab.traffic import Listener, Stream
+from forestcast.network.names import quoted, suggest
+from forestcast.network.text import Written
+from forestcast.network.units import number_between, parse_delay_ms
+from forestcast.planning.request import Request, parse_request
+
+MAX_RATE_PPS = 5000
+MAX_WATCH_S = 3600
+
+
+def _command(method: Callable[..., None]) -> Callable[["Prompt", str], None]:
+    """Give the words of the line to `method` as arguments. The first line of its docstring is its usage."""
+
+    def run(prompt: "Prompt", line: str) -> None:
+        try:
+            words = inspect.signature(method).bind(prompt, *shlex.split(line)).args
+        except (TypeError, ValueError):
+            raise InvalidInput(f"usage: {_usage(run)[0]}") from None
+        method(*words)
+
+    run.__doc__ = inspect.getdoc(method)
+    return run
+
+
+def _usage(command: Callable[..., None]) -> list[str]:
+    return (command.__doc__ or "").splitlines()[0].split(": ", 1)
+
+
+class Prompt(CLI):
+    """Making one runs it, until `exit` or the end of input."""
+
+    readlineInited = True  # Otherwise Mininet leaves a history file in root's home.
+
+    def __init__(self, lab: Lab, url: str) -> None:
+        self._lab = lab
+        self._streams: dict[str, tuple[str, Stream]] = {}
+        self._watches: dict[tuple[str, str], tuple[Listener, int]] = {}
+        os.environ["FORESTCAST_URL"] = url
+        os.environ["PATH"] = f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
+        setLogLevel("output")
+        # Mininet hands waiting input to a host's command, which would swallow the rest of a script.
+        super().__init__(lab.net, stdin=sys.stdin if sys.stdin.isatty() else os.fdopen(os.pipe()[0]))
+
+    @staticmethod
+    def greet(example: Request | None) -> None:
+        say()
+        if example:
+            source, receiver = (shlex.quote(name or "") for name in (example.source, next(iter(example.bounds()))))
+            say(f"Then try `stream {source} {example.group}` and `watch {receiver}`.")
+        say("`help` lists the commands, and `exit` removes the lab.")
+
+    @_command
+    def do_stream(self, host: str, group: str, rate: str = "100") -> None:
+        """stream HOST GROUP [PACKETS_PER_SECOND]: send numbered, full-size packets until `stop`"""
+        group = _group(group)
+        rate_pps = number_between(1, MAX_RATE_PPS)(Written(rate))
+        self._lab.host(host)
+        self._end(group)
+        self._streams[group] = host, self._lab.stream(host, group, rate_pps=rate_pps)
+        say(f"{host} is sending {number(rate_pps)} packets a second to {group}.")
+
+    @_command
+    def do_stop(self, group: str = "") -> None:
+        """stop [GROUP]: end a stream, or all of them, and stop watching it"""
+        if group and _group(group) not in self._streams:
+            raise NotFound(f"no stream goes to {group}{suggest(group, self._streams)}")
+        for each in [_group(group)] if group else list(self._streams):
+            host, stream = self._streams[each]
+            self._end(each)
+            say(f"{host} sent {stream.sent} packets to {each}.")
+
+    @_command
+    def do_watch(self, host: str, seconds: str = "1") -> None:
+        """watch HOST [SECONDS]: join the streams, wait, and report what has come since the host's last `watch`"""
+        wait_s = number_between(0.1, MAX_WATCH_S)(Written(seconds))
+        self._lab.host(host)
+        if not self._streams:
+            raise NotFound("nothing is being sent: begin with `stream HOST GROUP`")
+        for group, (_, stream) in self._streams.items():
+            if (host, group) not in self._watches:
+                self._watches[host, group] = self._lab.listen(host, group), stream.sent
+        time.sleep(wait_s)
+        for group, (_, stream) in self._streams.items():
+            (listener, start), stop = self._watches[host, group], stream.sent
+            say(f"{host}, {group}: {_summary(listener.report(stream, start, stop))}")
+            self._watches[host, group] = listener, stop
+            listener.forget(stream, stop)
+
+    @_command
+    def do_cut(self, a: str, b: str) -> None:
+        """cut A B: drop every frame between two switches, while their ports stay up"""
+        for cable in self._links(a, b):
+            cable.cut()
+        say(f"{a} - {b} drops everything.")
+
+    @_command
+    def do_unplug(self, a: str, b: str) -> None:
+        """unplug A B: take down the ports between two switches, or between a host or server and its switch"""
+        for cable in self._lab.cables(a, b):
+            cable.down()
+        say(f"{a} - {b} is unplugged.")
+
+    @_command
+    def do_mend(self, a: str, b: str) -> None:
+        """mend A B: undo `cut` and `unplug`"""
+        for cable in self._lab.cables(a, b):
+            cable.mend()
+            cable.up()
+        say(f"{a} - {b} works.")
+
+    @_command
+    def do_delay(self, a: str, b: str, delay: str) -> None:
+        """delay A B MS: set the one-way delay between two switches"""
+        delay_ms = parse_delay_ms(Written(delay))
+        for cable in self._links(a, b):
+            cable.set_delay(delay_ms)
+        say(f"{a} - {b} takes {number(delay_ms)} ms.")
+
+    @_command
+    def do_log(self, lines: str = "20") -> None:
+        """log [LINES]: the end of the controller's log"""
+        for line in self._lab.controller.last_words(int(number_between(1, 10**6)(Written(lines)))).splitlines():
+            say(line)
+
+    def do_forestcast(self, line: str) -> None:
+        """forestcast ...: the command line, pointed at this lab"""
+        self.do_sh(f"forestcast {line}")
+
+    def do_curl(self, line: str) -> None:
+        """curl ...: as in a shell"""
+        self.do_sh(f"curl {line}")
+        say()
+
+    def do_help(self, line: str) -> None:
+        """help [COMMAND]: this list"""
+        super().do_help(line)
+        if not line:
+            say(("The lab's own commands", "bold"))
+            for name, command in vars(Prompt).items():
+                if name.startswith("do_"):
+                    say("  {:<40}{}".format(*_usage(command)))
+
+    def onecmd(self, line: str) -> Any:
+        try:
+            return super().onecmd(line)
+        except ForestcastError as error:
+            complain("error", error)
+            return None
+        finally:
+            sys.stdout.flush()
+
+    def default(self, line: str) -> None:
+        """A node's command. It may be named as the network names it, or as Mininet does."""
+        first, _, rest = line.partition(" ")
+        if first not in self._lab.nodes and first not in self.mn:
+            commands = [name.removeprefix("do_") for name in self.get_names() if name.startswith("do_")]
+            raise NotFound(
+                f"no command or node is called {quoted(first)}{suggest(first, [*commands, *self._lab.nodes])}"
+            )
+        super().default(f"{self._lab.nodes.get(first, first)} {rest}")
+
+    def completedefault(self, text: str, line: str, begin: int, end: int) -> list[str]:
+        word = line[:end].rpartition(" ")[2]  # Readline would start a new word at a hyphen.
+        return [name[len(word) - len(text) :] for name in (*self._lab.nodes, *self._streams) if name.startswith(word)]
+
+    def _links(self, a: str, b: str) -> list[Cable]:
+        for name in (a, b):
+            self._lab.switch(name)
+        return self._lab.cables(a, b)
+
+    def _end(self, group: str) -> None:
+        if group in self._streams:
+            self._streams.pop(group)[1].stop()
+        for key in [key for key in self._watches if key[1] == group]:
+            self._watches.pop(key)[0].close()
+
+
+def _group(text: str) -> str:
+    return parse_request({"group": text, "delay_bound_ms": 1, "open_to_joins": True}, "stream").group or text
+
+
+def _summary(report: Report) -> str:
+    if not report.received:
+        return f"none of {report.sent} packets"
+    outage = f" (for up to {report.outage_ms:.0f} ms)" if report.lost else ""
+    functions, marks = (" or ".join(map(str, sorted(values))) for values in (report.functions, report.marks))
+    return (
+        f"{report.sent} sent, {report.lost} lost{outage}, {report.doubled} duplicated; "
+        f"median {report.median_ms:.1f} ms; {functions} functions, DSCP {marks}"
+    )
