@@ -14,6 +14,7 @@ from forestcast.api.context import Backend, Context
 from forestcast.api.events import EventHub
 from forestcast.api.limits import Limits
 from forestcast.api.metrics import Metrics
+from forestcast.api.schema import body_model
 from forestcast.errors import InvalidInput
 from forestcast.network.schema import validated
 from forestcast.network.text import parse_json
@@ -24,8 +25,8 @@ _DESCRIPTION = "Multicast sessions through chains of network functions, under a 
 class _HttpRequest(flask.Request):
     def get_json(self, *_: Any, **__: Any) -> Any:
         """The body as the route's model, read as a file would be, whatever content type it claims."""
-        model = flask.current_app.view_functions[self.endpoint or ""].__annotations__["body"]
-        return validated(model, parse_json(flask.g.body, "body"), "body")
+        model = body_model(flask.current_app.view_functions[self.endpoint or ""])
+        return model and validated(model, parse_json(flask.g.body, "body"), "body")
 
 
 class _Json(DefaultJSONProvider):

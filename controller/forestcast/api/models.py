@@ -83,7 +83,7 @@ class PlanReceiver(TypedDict):
 class Plan(_Answer):
     """A link's `stage` is the number of functions applied before it."""
 
-    algorithm: Algorithm
+    algorithm: Algorithm | Literal["none"] = Field(description="`none` in a session that serves no one.")
     cost: float
     max_delay_ms: float
     servers: list[str]

@@ -38,7 +38,8 @@ export function drawScene({ topology, points, forest, before, show, focus, space
   });
 
   // In order of importance, since the first to ask get the room.
-  const badges = (stops) => drawBadges(stops, points, space, fade);
+  const leaders = [];
+  const badges = (stops) => drawBadges(stops, points, space, fade, leaders);
   const names = (used) =>
     [...points].filter(([name]) => tones.has(name) === used).map(([name, at]) => drawName(name, at, used, space));
   const labels = [
@@ -50,7 +51,7 @@ export function drawScene({ topology, points, forest, before, show, focus, space
     forest.stops.length || crowded || show === "load" ? [] : badges(bystanders(topology, forest, "host")),
     wires.filter((wire) => !isThick(wire, show)).map((wire) => drawMeasure(wire, show, 38, space)),
   ];
-  return [wires.map((wire) => drawWire(wire, show)), flows, switches, labels].map((layer) => svg("g", {}, layer));
+  return [wires.map((wire) => drawWire(wire, show)), flows, leaders, switches, labels].map((layer) => svg("g", {}, layer));
 }
 
 /** Gives each link its ends, a bend that parts it from parallel links, the flows that cross it, and their `change`. */
@@ -151,8 +152,8 @@ function bystanders(topology, forest, role) {
     .map(({ name, switch: at, state = "up" }) => ({ role, name, at, tone: state === "up" ? "idle" : state }));
 }
 
-/** One badge for each role at each switch, sources and servers first. */
-function drawBadges(stops, points, space, fade) {
+/** One badge for each role at each switch, sources and servers first. The lines to them go to `leaders`. */
+function drawBadges(stops, points, space, fade, leaders) {
   const roles = Object.keys(SIGNS);
   const ordered = stops.filter(({ at }) => points.has(at)).sort((a, b) => roles.indexOf(a.role) - roles.indexOf(b.role));
   return [...Map.groupBy(ordered, (stop) => key(stop.role, stop.at, stop.tone, stop.late)).values()].map((group) => {
@@ -163,10 +164,11 @@ function drawBadges(stops, points, space, fade) {
     const solid = stop.receivers && stop.role !== "receiver";
     const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, stop.receivers ? [12, 24, 38] : [10, 20], stop.tone === "idle");
     if (!box) return null;
+    const look = `${stop.late ? "late" : stop.tone} ${fade(stop)}`;
+    leaders.push(svg("line", { class: `leader ${look}`, x1: at.x, y1: at.y, x2: box.x, y2: box.y }));
     return svg(
       "g",
-      { class: `badge ${stop.late ? "late" : stop.tone} ${solid ? "solid" : ""} ${fade(stop)}` },
-      svg("line", { x1: at.x, y1: at.y, x2: box.x, y2: box.y }),
+      { class: `badge ${look} ${solid ? "solid" : ""}` },
       svg("rect", { x: box.x - width / 2, y: box.y - BADGE_HEIGHT / 2, width, height: BADGE_HEIGHT, rx: 4 }),
       svg("text", { x: box.x, y: box.y }, text),
     );
