@@ -2,14 +2,14 @@
 #
 #                                          north (tv1)
 #                                5 ms / 10 /   |
-#   (cam) studio --- 4 ms / 2 --- core (nfv1)  | 25 ms / 3
+#   (cam) studio --- 4 ms / 2 --- core (nfv1)  | 60 ms / 3
 #           |                    5 ms / 11 \   |
 #           | 6 ms / 20                    south (tv2)
 #           |                                  |
-#   (nfv2) coast (tv3) ------ 30 ms / 2 -------+
+#   (nfv2) coast (tv3) ------ 60 ms / 2 -------+
 #
-# Under the 80 ms of teaching.request.json, CA gives each receiver its own cheapest path, so tv2 is fed from
-# core. PA sees that tv2 is cheaper to reach from tv1's switch. Under 25 ms both slow links are out of
+# Under the 200 ms of teaching.request.json, CA gives each receiver its own cheapest path, so tv2 is fed from
+# core. PA sees that tv2 is cheaper to reach from tv1's switch. Under 60 ms both slow links are out of
 # reach, and tv3 needs the second server. tv4 is in no request: use it to try a join.
 
 switches: [studio, core, north, south, coast]
@@ -18,8 +18,8 @@ links:
   - {a: studio, b: core, delay_ms: 4, cost: 2}
   - {a: core, b: north, delay_ms: 5, cost: 10}
   - {a: core, b: south, delay_ms: 5, cost: 11}
-  - {a: north, b: south, delay_ms: 25, cost: 3}
-  - {a: south, b: coast, delay_ms: 30, cost: 2}
+  - {a: north, b: south, delay_ms: 60, cost: 3}
+  - {a: south, b: coast, delay_ms: 60, cost: 2}
   - {a: studio, b: coast, delay_ms: 6, cost: 20}
 
 hosts:

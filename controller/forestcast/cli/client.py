@@ -4,7 +4,7 @@ import http.client
 import json
 import os
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -44,13 +44,12 @@ class Client:
         self._prefix = quote(parts.path.rstrip("/"), safe="/%")
         self._tls = _tls_context(ca_file) if parts.scheme == "https" else None
         self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
-        if not (self._token.isascii() and self._token.isprintable()):
-            raise InvalidInput(f"{TOKEN_VARIABLE} may hold only printable ASCII characters")
+        _check_header(TOKEN_VARIABLE, self._token)
         self.url = f"{parts.scheme}://{parts.netloc}{self._prefix}"
 
-    def call(self, method: str, *path: str, body: Any = None, query: str = "") -> Any:
+    def call(self, method: str, *path: str, body: Any = None, query: str = "", headers: Mapping[str, str] = {}) -> Any:
         """The decoded answer from /v1/`path`. Each part of the path is escaped, so it may be users' text."""
-        with self._exchange(method, path, body, query, _ANSWER_TIMEOUT_S) as response:
+        with self._exchange(method, path, body, query, dict(headers), _ANSWER_TIMEOUT_S) as response:
             data = response.read()
         try:
             return None if response.status == 204 else json.loads(data)
@@ -59,7 +58,7 @@ class Client:
 
     def events(self) -> Iterator[tuple[str, Any]]:
         """Each event's kind and data, beginning with `open` once no later event can be missed."""
-        with self._exchange("GET", ("events",), None, "", _SILENCE_TIMEOUT_S) as response:
+        with self._exchange("GET", ("events",), None, "", {}, _SILENCE_TIMEOUT_S) as response:
             if "text/event-stream" not in response.getheader("Content-Type", ""):
                 raise self._not_forestcast(response)
             yield "open", None
@@ -77,10 +76,13 @@ class Client:
 
     @contextmanager
     def _exchange(
-        self, method: str, path: tuple[str, ...], body: Any, query: str, timeout_s: float
+        self, method: str, path: tuple[str, ...], body: Any, query: str, headers: dict[str, str], timeout_s: float
     ) -> Iterator[http.client.HTTPResponse]:
         target = "/".join([self._prefix, "v1", *(quote(part, safe="", errors="replace") for part in path)]) + query
-        headers = {} if body is None else {"Content-Type": "application/json"}
+        for name, value in headers.items():
+            _check_header(name, value)
+        if body is not None:
+            headers["Content-Type"] = "application/json"
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
         with closing(self._connect()) as connection:
@@ -133,6 +135,11 @@ class Client:
 
     def _not_forestcast(self, response: http.client.HTTPResponse) -> Unavailable:
         return Unavailable(f"{self.url} answered {response.status} {response.reason}, but not as Forestcast's API does")
+
+
+def _check_header(name: str, value: str) -> None:
+    if not (value.isascii() and value.isprintable()):
+        raise InvalidInput(f"{name} may hold only printable ASCII characters")
 
 
 def _tls_context(ca_file: str | None) -> ssl.SSLContext:

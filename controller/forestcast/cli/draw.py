@@ -168,7 +168,7 @@ class _Map:
         for switch, text, is_needed, style in self._labels()[:_MAX_LABELS]:
             label = self.axes.annotate(text, self.points[switch], (0, 0), textcoords="offset points", **style)
             label.set(path_effects=halo, zorder=4, annotation_clip=False)
-            choices = []
+            choices: list[tuple[int, int, int, dict[str, Any], Any]] = []
             for side in _sides((11 if is_needed else 6) * self.scale):
                 label.set(**side)
                 box = label.get_window_extent().padded(1)

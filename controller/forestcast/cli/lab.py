@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from forestcast.cli import exits, options
+from forestcast.cli.options import request_beside
 from forestcast.cli.output import count, print_json, say
-from forestcast.cli.plan import _request_beside as request_beside
 from forestcast.errors import ForestcastError, InvalidInput
 
 if TYPE_CHECKING:
@@ -167,8 +167,7 @@ def _new_lab(
 
 def _describe(running: "Lab") -> None:
     datapath = "kernel" if running.has_kernel_datapath else "userspace"
-    say(
-        f"Open vSwitch has its {datapath} datapath, and delays come from {'netem' if running.has_netem else 'a delay line'}."
-    )
+    delays = "netem" if running.has_netem else "a delay line"
+    say(f"Open vSwitch has its {datapath} datapath, and delays come from {delays}.")
     program = "ryu-manager forestcast.app" if running.controller.options.runtime == "ryu" else "forestcast serve"
     say((program, "bold"), f" has found and measured {count(len(running.api.topology()['links']), 'link')}.")

@@ -1,10 +1,11 @@
 """Options that several commands share, and the request that a file and options make together."""
 
+import os
 import re
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from forestcast.errors import InvalidInput
 
@@ -18,6 +19,16 @@ Url = Annotated[str, Option("--url", envvar="FORESTCAST_URL", metavar="URL", hel
 CaFile = Annotated[
     str | None,
     Option(envvar="FORESTCAST_CA_FILE", metavar="FILE", help="Trust this certificate authority for an https URL."),
+]
+
+NetworkName = Annotated[
+    str,
+    Argument(
+        metavar="NETWORK", help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name."
+    ),
+]
+DefaultDelay = Annotated[
+    str | None, Option(metavar="DELAY", help="The delay of links that have neither a delay nor a length.")
 ]
 
 Source = Annotated[str | None, Option("--source", "-s", metavar="ENDPOINT", help="Where the stream starts.")]
@@ -50,9 +61,18 @@ def given(**options: Any) -> dict[str, Any]:
     return {key: typed(value) for key, value in options.items() if value is not None}
 
 
+def request_beside(network: str) -> str | None:
+    """The file NAME.request.json that lies beside a network's file, if there is one."""
+    from forestcast.network.load import bundled_topologies
+
+    path = network if os.path.isfile(network) else bundled_topologies().get(network.lower().removesuffix(".yaml"))
+    beside = f"{os.path.splitext(path)[0]}.request.json" if path else None
+    return beside if beside and os.path.isfile(beside) else None
+
+
 def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     """The request in `file` (`-` is standard input), with `options` in place of its own values."""
-    from forestcast.network.text import MAX_FILE_BYTES, parse_document, read_document
+    from forestcast.network.text import parse_document, read_document, read_limited
     from forestcast.planning.request import parse_request
 
     if file is None:
@@ -62,7 +82,7 @@ def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     # Checked alone first, so that a fault in an option is not blamed on a line of the file.
     parse_request({"delay_bound_ms": 1, **options, "open_to_joins": True}, "command line")
     name = "standard input" if file == "-" else file
-    document = parse_document(sys.stdin.buffer.read(MAX_FILE_BYTES), name) if file == "-" else read_document(file)
+    document = parse_document(read_limited(sys.stdin.buffer, name), name) if file == "-" else read_document(file)
     if isinstance(document, dict):
         document.update(options)
     return parse_request(document, name)

@@ -1,6 +1,5 @@
 """`forestcast plan`: the planner on its own, with no switch and no root."""
 
-import os
 import time
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,11 +18,10 @@ _COMPARE_TIME_LIMIT_S = 10
 
 
 def plan(
-    network: Annotated[
-        str, Argument(help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name.")
-    ],
+    network: options.NetworkName,
     request: Annotated[
-        str | None, Argument(help="A YAML or JSON file, or - for standard input. Default: NETWORK's own, if it has one.")
+        str | None,
+        Argument(metavar="REQUEST", help="A YAML or JSON file, or - for standard input. Default: NETWORK's own."),
     ] = None,
     source: options.Source = None,
     receivers: options.Receivers = None,
@@ -34,9 +32,7 @@ def plan(
     effort: Annotated[str | None, Option(metavar="N", help="Scale the work that refine does.")] = None,
     seed: Annotated[str | None, Option(metavar="N", help="Seed refine.")] = None,
     time_limit: Annotated[str | None, Option(metavar="SECONDS", help="Stop exact after this long.")] = None,
-    default_delay_ms: Annotated[
-        str | None, Option(metavar="DELAY", help="The delay of links that have neither a delay nor a length.")
-    ] = None,
+    default_delay_ms: options.DefaultDelay = None,
     compare: Annotated[bool, Option("--compare", help="Set every algorithm side by side.")] = False,
     draw: Annotated[str | None, Option(metavar="FILE", help="Also draw the plan, as .png, .svg or .pdf.")] = None,
     as_json: options.Json = False,
@@ -55,7 +51,7 @@ def plan(
     loaded = load_network(network, default_delay_ms=default_delay_ms)
     who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
-    wanted = options.read_request(request or _request_beside(network), who | how)
+    wanted = options.read_request(request or options.request_beside(network), who | how)
 
     plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]
     if as_json:
@@ -68,14 +64,6 @@ def plan(
         from forestcast.cli.draw import draw_plans
 
         draw_plans(loaded, plans, draw)
-
-
-def _request_beside(network: str) -> str | None:
-    from forestcast.network.load import bundled_topologies
-
-    path = network if os.path.isfile(network) else bundled_topologies().get(network.lower().removesuffix(".yaml"))
-    beside = f"{os.path.splitext(path)[0]}.request.json" if path else None
-    return beside if beside and os.path.isfile(beside) else None
 
 
 def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ from forestcast.errors import InvalidInput, NotFound
 if TYPE_CHECKING:
     from forestcast.cli.client import Client
 
-app = Typer(no_args_is_help=True, help="Create, read, change and delete sessions on a running controller.")
+app = Typer(no_args_is_help=True, help="Manage the sessions of a running controller.")
 
 Session = Annotated[str, Argument(metavar="SESSION", help="A session's id, or its group address.")]
 Host = Annotated[str, Argument(metavar="HOST", help="A host's name, its IP address, or DPID:PORT.")]
@@ -30,7 +30,9 @@ def connect(url: str, ca_file: str | None) -> "Client":
 
 @app.command()
 def create(
-    request: Annotated[str | None, Argument(help="A YAML or JSON file, or - for standard input.")] = None,
+    request: Annotated[
+        str | None, Argument(metavar="REQUEST", help="A YAML or JSON file, or - for standard input.")
+    ] = None,
     group: Annotated[str | None, Option("--group", "-g", metavar="ADDRESS", help="The multicast group.")] = None,
     source: options.Source = None,
     receivers: options.Receivers = None,
@@ -42,6 +44,9 @@ def create(
     priority: options.Priority = None,
     open_to_joins: options.OpenToJoins = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Plan on the live network, and install nothing.")] = False,
+    idempotency_key: Annotated[
+        str | None, Option(metavar="KEY", help="A repeat with the same key gives the same session.")
+    ] = None,
     as_json: Json = False,
     url: Url = DEFAULT_URL,
     ca_file: CaFile = None,
@@ -50,7 +55,8 @@ def create(
     who = options.given(group=group, source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, bandwidth_mbps=bandwidth, priority=priority)
     body = options.read_request(request, who | how | options.given(open_to_joins=open_to_joins)).to_dict()
-    answer = connect(url, ca_file).call("POST", "plans" if dry_run else "sessions", body=body)
+    headers = {} if idempotency_key is None else {"Idempotency-Key": idempotency_key}
+    answer = connect(url, ca_file).call("POST", "plans" if dry_run else "sessions", body=body, headers=headers)
     (print_json if as_json else print_plan if dry_run else _print_session)(answer)
 
 

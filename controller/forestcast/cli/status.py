@@ -20,7 +20,7 @@ _RETRY_S = 1
 
 
 def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = None) -> None:
-    """Show the switches, links, hosts and servers that the controller knows."""
+    """Show the live switches, links, hosts and servers."""
     answer = connect(url, ca_file).call("GET", "topology")
     if as_json:
         print_json(answer)

@@ -76,8 +76,10 @@ class _Assembly:
                     self.switches[name] = Switch(name)
                     unlisted[name] = ("links", index, key)
         if listed and unlisted:
-            for name, place in list(unlisted.items())[:_MAX_TYPO_CHECKS]:
-                self._refuse_typo(name, place, listed)
+            # A list that holds most of the switches was meant to hold all. A short one is there to set a few dpids.
+            if len(listed) > len(unlisted):
+                for name, place in list(unlisted.items())[:_MAX_TYPO_CHECKS]:
+                    self._refuse_typo(name, place, listed)
             warn(self.name, "links name switches that are not listed under switches", list(unlisted))
 
         # A controller's inventory may name no switch at all, and leave them to be discovered.

@@ -5,13 +5,13 @@ Such graphs carry attributes of their own, so unknown ones are passed over here,
 
 import dataclasses
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from forestcast.errors import InvalidInput
 from forestcast.network.assemble import SET_A_DEFAULT, entry_to_dict, warn
-from forestcast.network.geography import FIBRE_KM_PER_MS, Position, estimate_positions
+from forestcast.network.geography import FIBRE_KM_PER_MS, Position, estimate_positions, fibre_delay_ms
 from forestcast.network.model import Network
 from forestcast.network.names import MAX_NAME_LENGTH, check_name, quoted
 from forestcast.network.schema import LinkEntry
@@ -78,12 +78,14 @@ def from_node_link(data: Attributes, name: str) -> Graph:
 def graph_to_dict(graph: Graph, name: str, default_delay_ms: float | None) -> dict[str, Any]:
     """The graph in the network file's shape, with a warning for all that had to be guessed or dropped."""
     names = _names(graph, name)
-    links = _links(graph, names, name)
+    links = _in_order(_links(graph, names, name), names.values())
     positions = _positions(graph, names, name)
     unmeasured = [link for link in links if link.get("delay_ms") is None]
     if any(link[end] not in positions for link in unmeasured for end in "ab"):
-        positions |= _estimate(positions, links, name)
+        estimated = _estimate(positions, links, name)
+        positions |= estimated
         _place_or_refuse(unmeasured, positions, name, default_delay_ms)
+        _mend_collapsed(unmeasured, positions, estimated, name, default_delay_ms)
     _warn_of_parts(list(names.values()), links, name)
     switches = [
         {"name": names[node], "dpid": attributes.get("dpid")}
@@ -142,6 +144,16 @@ def _links(graph: Graph, names: Mapping[Hashable, str], name: str) -> list[dict[
     return links
 
 
+def _in_order(links: list[dict[str, Any]], switches: Iterable[str]) -> list[dict[str, Any]]:
+    """Formats list the same edges in different orders and from either end, yet must give the same network."""
+    rank = {switch: index for index, switch in enumerate(switches)}
+    for link in links:
+        if rank[link["b"]] < rank[link["a"]]:
+            link.update(a=link["b"], b=link["a"], a_port=link["b_port"], b_port=link["a_port"])
+    figures = ("delay_ms", "cost", "capacity_mbps")
+    return sorted(links, key=lambda link: (rank[link["a"]], rank[link["b"]], *(link[key] or 0 for key in figures)))
+
+
 def _link(a: str, b: str, attributes: Attributes, place: str) -> dict[str, Any]:
     found = {
         "delay_ms": _first(attributes, "delay_ms", "delay", "latency"),
@@ -195,7 +207,7 @@ def _topohub_positions(graph: Graph, names: Mapping[Hashable, str]) -> dict[str,
 def _estimate(known: Mapping[str, Position], links: list[dict[str, Any]], name: str) -> dict[str, Position]:
     estimated = estimate_positions(known, ((link["a"], link["b"]) for link in links))
     if estimated:
-        warn(name, f"coordinates, and so delays, are estimated from neighbours for {len(estimated)}", sorted(estimated))
+        warn(name, "coordinates, and so delays, are estimated from neighbours for these nodes", sorted(estimated))
     return estimated
 
 
@@ -210,6 +222,23 @@ def _place_or_refuse(
         raise InvalidInput(f"{name}: has neither delays nor coordinates to work them out from; {SET_A_DEFAULT}")
     example = f"{unplaced[0]['a']} - {unplaced[0]['b']}"
     raise InvalidInput(f"{name}: a separate part ({example}) has neither delays nor coordinates; {SET_A_DEFAULT}")
+
+
+def _mend_collapsed(
+    unmeasured: list[dict[str, Any]],
+    positions: Mapping[str, Position],
+    estimated: Mapping[str, Position],
+    name: str,
+    default_delay_ms: float | None,
+) -> None:
+    """A node that hangs off one known place is estimated to be there, which says nothing of its link's length."""
+    guessed = (link for link in unmeasured if link["a"] in estimated or link["b"] in estimated)
+    collapsed = [link for link in guessed if fibre_delay_ms(positions[link["a"]], positions[link["b"]]) == 0]
+    for link in collapsed:
+        link["delay_ms"] = default_delay_ms
+    if collapsed and default_delay_ms is None:
+        share = f"{len(collapsed)} of {len(unmeasured)} links"
+        warn(name, f"the estimates give a delay of 0 to {share}; to give them another, {SET_A_DEFAULT}")
 
 
 def _warn_of_parts(switches: list[str], links: list[dict[str, Any]], name: str) -> None:

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import yaml
 
@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ODD_SPACE = re.compile(r"^[ -]*\u00a0|^[^#]*:\u00a0")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -70,11 +71,17 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """A file's content, or an error that names the file and the cause."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            return read_limited(file, str(path))
+    except Unreadable:
+        raise
     except (OSError, ValueError, RuntimeError) as error:
         raise Unreadable(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def read_limited(file: BinaryIO, name: str) -> bytes:
+    data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
-        raise Unreadable(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        raise Unreadable(f"{name}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     return data
 
 
@@ -89,6 +96,8 @@ def parse_document(data: bytes, name: str) -> Any:
     Raises Unreadable, with the place, for bad syntax, a duplicate key, or nesting or aliases over the limits.
     """
     text = decode(data, name)
+    if text.lstrip().startswith("```"):
+        raise Unreadable(f"{name}: begins with a Markdown fence; remove the lines of ```")
     if name.lower().endswith(".json"):
         value = _JsonReader(name, text, is_file=True).read()
     else:
@@ -307,8 +316,11 @@ class _YamlReader:
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> Unreadable:
         line = error.problem_mark.line if error.problem_mark else 0
         fault = error.problem
-        if re.match(r" *\t", "".join(self.text.split("\n")[line : line + 1])):
+        lines = self.text.split("\n")[: line + 1]
+        if re.match(r" *\t", lines[-1]):
             fault = "indent with spaces, not tabs"
+        elif odd := [number for number, text in enumerate(lines) if _ODD_SPACE.search(text)]:
+            line, fault = odd[0], "a no-break space (U+00A0) stands where an ordinary space belongs"
         elif error.context and error.context_mark and error.context_mark.line != line:
             fault = f"{fault} ({error.context} that begins on line {error.context_mark.line + 1})"
         return Unreadable(f"{self.name}, line {line + 1}: not valid YAML: {fault}")

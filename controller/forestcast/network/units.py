@@ -35,7 +35,8 @@ def parse_number(value: Any, wanted: str = "a number") -> float:
     if isinstance(value, Written) and _NUMBER.fullmatch(value.strip()):
         return float(value)
     if isinstance(value, float | int | numbers.Real | Decimal) and not isinstance(value, bool) and value == value:
-        return float(max(-1e300, min(value, 1e300)))  # An int may be too big for a float.
+        # An int may be too big for a float.
+        return float(max(-(10**300), min(value, 10**300)) if isinstance(value, int) else value)
     has_comma = isinstance(value, str) and re.search(r"[0-9],[0-9]", value[:100])
     hint = "; write decimals with a point, and thousands with no separator" if has_comma else ""
     raise InvalidInput(f"expected {wanted}, not {quoted(value)}{hint}")
@@ -58,6 +59,8 @@ def parse_dpid(value: Any) -> int:
         value = int(text)
     elif re.fullmatch(r"(0x)?[0-9a-f]{1,16}|[0-9a-f]{2}([:-][0-9a-f]{2}){5,7}", text):
         value = int(re.sub("[:-]", "", text), 16)
+    elif isinstance(value, float) and value.is_integer() and value < 2**53:  # Above that, digits are already lost.
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 <= int(value) < 1 << 64:
         raise InvalidInput(f"expected a 64-bit datapath id such as 26, 0x1a or 000000000000001a, not {quoted(value)}")
     return int(value)
@@ -67,8 +70,9 @@ def parse_name(value: Any) -> str:
     """A checked name. Whole numbers are names too, as the nodes of many graphs are."""
     if isinstance(value, str):
         return check_name(value)
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1 << 64 and value % 1 == 0:
-        return str(int(value))  # type: ignore[call-overload]
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number and abs(value) < 1 << 64 and value % 1 == 0:
+        return str(int(value))
     raise InvalidInput(f"expected a name, not {quoted(value)}")
 
 

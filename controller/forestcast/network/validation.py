@@ -76,7 +76,7 @@ def _unknown_key(key: str, value: Any, known: list[str]) -> str:
     if value is None and key[:1].isdigit():
         hint = " (a comma ends a value here: write decimals with a point)"
     elif value is None and ":" in key:
-        hint = " (YAML needs a space after the colon)"
+        hint = " (YAML needs an ordinary space after the colon)"
     else:
         hint = suggest(key, known) or f" (known keys: {', '.join(known)})"
     return f"unknown key {quoted(key)}{hint}"

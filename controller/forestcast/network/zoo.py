@@ -47,7 +47,7 @@ def parse_graphml(data: bytes, name: str) -> Graph:
 
     nodes = _by_id(((node.get("id"), attributes) for node, attributes in read("node")), name)
     edges: list[Any] = [(edge.get("source"), edge.get("target"), attributes) for edge, attributes in read("edge")]
-    return _in_order(nodes, edges, directed=graph.get("edgedefault") == "directed")
+    return Graph(nodes, edges, {}, directed=graph.get("edgedefault") == "directed")
 
 
 def parse_gml(text: str, name: str) -> Graph:
@@ -62,7 +62,7 @@ def parse_gml(text: str, name: str) -> Graph:
 
     nodes = _by_id(((node.get("id"), node) for node in read("node")), name)
     edges: list[Any] = [(edge.get("source"), edge.get("target"), edge) for edge in read("edge")]
-    return _in_order(nodes, edges, directed=("directed", "1") in graphs[0])
+    return Graph(nodes, edges, {}, directed=("directed", "1") in graphs[0])
 
 
 def _decode_xml(data: bytes, name: str) -> str:
@@ -113,15 +113,3 @@ def _by_id(nodes: Iterable[tuple[str | None, Attributes]], name: str) -> dict[Ha
             raise Unreadable(f"{name}: two nodes have the id {quoted(node)}")
         found[node] = attributes
     return found
-
-
-def _in_order(nodes: dict[Hashable, Attributes], edges: list[Any], directed: bool) -> Graph:
-    """Sort the edges, which the two formats list in different orders, so that both give the same network."""
-    rank = {node: index for index, node in enumerate(nodes)}
-
-    def order(edge: Any) -> tuple[Any, ...]:
-        return rank.get(edge[0], -1), rank.get(edge[1], -1), edge[2].get("LinkLabel", "")
-
-    if not directed:
-        edges = [(b, a, data) if rank.get(b, -1) < rank.get(a, -1) else (a, b, data) for a, b, data in edges]
-    return Graph(nodes, sorted(edges, key=order), {}, directed)

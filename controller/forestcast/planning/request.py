@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator,
 from forestcast.errors import InvalidInput
 from forestcast.network.names import quoted, suggest
 from forestcast.network.schema import MAX_CHAIN, Functions, Names
+from forestcast.network.text import Written
 from forestcast.network.units import BoundMs, Flag, Mbps, Name, integer_between, number_between, parse_ip, schema
 from forestcast.network.validation import Spec, distinct, validated
 
@@ -36,7 +37,8 @@ def _group(value: Any) -> str:
 
 
 def _algorithm(value: Any) -> str:
-    name = value.lower().replace("e-mcf", "emcf") if isinstance(value, str) and value.isascii() else ""
+    text = value.strip() if isinstance(value, Written) else value
+    name = text.lower().replace("e-mcf", "emcf") if isinstance(text, str) and text.isascii() else ""
     if name not in ALGORITHMS:
         hint = suggest(name, ALGORITHMS)
         raise InvalidInput(f"unknown algorithm {quoted(value)}{hint}; choose from {', '.join(ALGORITHMS)}")
