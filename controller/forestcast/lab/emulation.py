@@ -22,7 +22,7 @@ from forestcast.lab.isolation import network_of
 from forestcast.lab.ovs import kernel_has_datapath
 from forestcast.lab.switches import LabSwitch
 from forestcast.lab.system import LabError, set_sysctls, wait_for
-from forestcast.lab.traffic import PORT, Capture, Listener, Stream
+from forestcast.lab.traffic import Capture
 from forestcast.lab.wiring import Wiring
 from forestcast.network.load import network_to_dict
 from forestcast.network.model import Network
@@ -51,8 +51,6 @@ class Lab(Ground):
         self.network = numbered(network)
         self._options = options or ControllerOptions()
         self._run_controller = run_controller
-        self._streams: list[Stream] = []
-        self._readers: list[Listener | Capture] = []
 
     def _build(self) -> None:
         super()._build()
@@ -79,7 +77,6 @@ class Lab(Ground):
         for server in self.network.servers:
             self._appliances[server.name] = Appliance(server, self.host(server.name))
             self._cleanup.callback(self._appliances[server.name].stop)
-        self._cleanup.callback(self.stop_traffic)
         if self._run_controller:
             self.wait_until_ready()
 
@@ -144,16 +141,6 @@ class Lab(Ground):
         """The first of `cables`."""
         return self.cables(a, b)[0]
 
-    def stream(self, source: str, group: str, **options: Any) -> Stream:
-        """Start to send. The options are those of `Stream`."""
-        self._streams.append(stream := Stream(self.host(source), group, **options))
-        return stream
-
-    def listen(self, host: str, group: str, *, port: int = PORT, source: str | None = None) -> Listener:
-        """Join `group` with a kernel socket, for any source or for the address `source`."""
-        self._readers.append(listener := Listener(self.host(host), group, port=port, source=source))
-        return listener
-
     def send_frames(self, host: str, frames: Iterable[bytes]) -> None:
         """Put Ethernet frames on a host's wire, just as they are."""
         with network_of(self.host(host).pid), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
@@ -173,19 +160,10 @@ class Lab(Ground):
     def capture(self, name: str, toward: str | Cable | None = None) -> Capture:
         """Record a host's port, or the port of a switch that leads `toward` a neighbour or into a cable."""
         if toward is None:
-            port = self.host(name).defaultIntf()
-        else:
-            cable = self.cable(name, toward) if isinstance(toward, str) else toward
-            port = next(end for end in cable.ends if end.node is self.nodes[name])
-        self._readers.append(capture := Capture(port))
+            return super().capture(name)
+        cable = self.cable(name, toward) if isinstance(toward, str) else toward
+        self._readers.append(capture := Capture(next(end for end in cable.ends if end.node is self.nodes[name])))
         return capture
-
-    def stop_traffic(self) -> None:
-        """End every stream, listener and capture."""
-        while self._streams:
-            self._streams.pop().stop()
-        while self._readers:
-            self._readers.pop().close()
 
     def _node(self, name: str, kind: type, word: str) -> Any:
         if name not in self.nodes or not isinstance(self.nodes[name], kind):
