@@ -1,7 +1,10 @@
 """A plan: one delay-bounded tree in the stage graph, as plain data."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import networkx
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +82,17 @@ class Plan:
             ],
             **proof,
         }
+
+    def to_networkx(self) -> "networkx.DiGraph":
+        """The tree on (switch, stage) nodes. A link has `delay_ms` and `cost`; a pass through a server has `server`."""
+        import networkx
+
+        graph = networkx.DiGraph(algorithm=self.algorithm, cost=self.cost)
+        for hop in self.links:
+            graph.add_edge((hop.tail, hop.stage), (hop.head, hop.stage), delay_ms=hop.delay_ms, cost=hop.cost)
+        for visit in self.visits:
+            graph.add_edge((visit.switch, visit.stage_in), (visit.switch, visit.stage_out), server=visit.server)
+        return graph
 
 
 def _hop_to_dict(hop: Hop) -> dict[str, Any]:

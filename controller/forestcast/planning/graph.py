@@ -1,0 +1,146 @@
+"""A rooted directed graph with deadlines, as flat arrays: all that the algorithms know of the problem.
+
+A solution is an array `parents`: for each node the arc that enters it, or NONE.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forestcast.planning.compiled import Array, kernel, records
+from forestcast.planning.labels import NONE, Queue, clear, new_queue, offer, take
+
+ROOT = 0
+ARC = records(cost=np.float64, delay=np.float64, tail=np.int64, head=np.int64, twin=np.int64)
+"""`twin` is the same link the other way, if the arc is a link. An arc that may not be used has infinite delay."""
+
+TICK_MS = 2.0**-30
+"""Delays are rounded up to this, about a picosecond. Their sums are then exact, in whatever order they are taken."""
+
+
+class Adjacency(NamedTuple):
+    """The arcs at node v are `arcs[first[v] : first[v + 1]]`."""
+
+    first: Array
+    arcs: Array
+
+
+class Graph(NamedTuple):
+    arcs: Array
+    leaving: Adjacency
+    entering: Adjacency
+    deadline: Array
+    """The latest time at which the stream may reach each node. Nodes where it is finite are the terminals."""
+    earliest: Array
+    """The least delay from the root to each node."""
+    fastest: Array
+    """The parents that achieve `earliest`."""
+
+
+def in_ticks(delay_ms: Array) -> Array:
+    return np.ceil(delay_ms / TICK_MS) * TICK_MS
+
+
+def new_graph(arcs: Array, deadline: Array) -> Graph:
+    leaving, entering = (_adjacency(arcs[end], len(deadline)) for end in ("tail", "head"))
+    return Graph(arcs, leaving, entering, deadline, *shortest_paths(arcs, leaving, arcs["delay"]))
+
+
+def without(graph: Graph, banned: Array) -> Graph:
+    """The graph less some arcs, given as a mask or as indices. The others keep their numbers."""
+    arcs = graph.arcs.copy()
+    arcs["delay"][banned] = np.inf
+    earliest, fastest = shortest_paths(arcs, graph.leaving, arcs["delay"])
+    return graph._replace(arcs=arcs, earliest=earliest, fastest=fastest)
+
+
+def terminals_of(graph: Graph) -> Array:
+    return np.flatnonzero(graph.deadline < np.inf)
+
+
+def arcs_of(parents: Array) -> Array:
+    return parents[parents != NONE]
+
+
+def cost_of(graph: Graph, parents: Array) -> float:
+    return float(graph.arcs["cost"][arcs_of(parents)].sum())
+
+
+def queue_for(graph: Graph) -> Queue:
+    horizon_ms = graph.deadline.max(where=graph.deadline < np.inf, initial=0.0)
+    return new_queue(len(graph.deadline), len(graph.arcs), horizon_ms)
+
+
+def shortest_paths(arcs: Array, leaving: Adjacency, lengths: Array, start: int = ROOT) -> tuple[Array, Array]:
+    """Dijkstra's distances and parents. Of equally short paths it takes the cheapest."""
+    nodes = len(leaving.first) - 1
+    distance, parents = np.full(nodes, np.inf), np.full(nodes, NONE, np.int64)
+    _dijkstra(arcs, leaving, np.array(lengths), start, new_queue(nodes, len(arcs)), distance, parents)
+    return distance, parents
+
+
+def prune(graph: Graph, chosen: Array) -> Array:
+    """The paper's pruning principle and leaf removal, on a mask of arcs.
+
+    In the union of the chosen links every node keeps the parent that reaches it soonest, which breaks all circles
+    and parts all servers. Then the branches that serve no terminal go. No terminal's delay grows. O(m log n).
+    """
+    twins = graph.arcs["twin"][chosen]
+    lengths = np.where(chosen, graph.arcs["delay"], np.inf)
+    lengths[arcs_of(twins)] = graph.arcs["delay"][arcs_of(twins)]
+    return paths_to(graph, shortest_paths(graph.arcs, graph.leaving, lengths)[1], terminals_of(graph))
+
+
+def paths_to(graph: Graph, parents: Array, nodes: Array) -> Array:
+    """The part of a tree that leads to `nodes`."""
+    kept = np.full(len(parents), NONE, np.int64)
+    _copy_paths(graph.arcs, parents, nodes.astype(np.int64), kept)
+    return kept
+
+
+def _adjacency(ends: Array, nodes: int) -> Adjacency:
+    adjacency = Adjacency(np.zeros(nodes + 1, np.int64), np.empty(len(ends), np.int64))
+    _sort_by_node(np.array(ends), adjacency)
+    return adjacency
+
+
+@kernel
+def _sort_by_node(ends: Array, adjacency: Adjacency) -> None:
+    first = adjacency.first
+    for node in ends:
+        first[node] += 1
+    for node in range(1, len(first)):
+        first[node] += first[node - 1]
+    for arc in range(len(ends) - 1, -1, -1):
+        first[ends[arc]] -= 1
+        adjacency.arcs[first[ends[arc]]] = arc
+
+
+@kernel
+def _dijkstra(
+    arcs: Array, leaving: Adjacency, lengths: Array, start: int, queue: Queue, distance: Array, parents: Array
+) -> None:
+    # The queue orders by its first key and then its second: here, by length and then cost.
+    clear(queue)
+    distance[start] = 0.0
+    offer(queue, start, 0.0, 0.0, NONE, NONE)
+    while True:
+        index = take(queue)
+        if index == NONE:
+            break
+        label = queue.labels[index]
+        queue.seen[label.node].to_beat = -np.inf
+        parents[label.node] = label.arc
+        for arc in leaving.arcs[leaving.first[label.node] : leaving.first[label.node + 1]]:
+            head, length = arcs[arc].head, label.cost + lengths[arc]
+            if length <= distance[head] and length < np.inf:
+                distance[head] = length
+                offer(queue, head, length, label.time + arcs[arc].cost, arc, index)
+
+
+@kernel
+def _copy_paths(arcs: Array, parents: Array, nodes: Array, kept: Array) -> None:
+    for node in nodes:
+        while parents[node] != NONE and kept[node] == NONE:
+            kept[node] = parents[node]
+            node = arcs[parents[node]].tail

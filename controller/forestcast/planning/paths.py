@@ -1,0 +1,80 @@
+"""Constrained cheapest paths from the servers, as PA and CA need them (Definition 2 of the paper).
+
+The paper's dynamic program takes a step for each unit of the bound. Label setting does the same job on fractional
+delays, in O(K m log n) for at most K labels a node.
+"""
+
+import numpy as np
+
+from forestcast.planning.compiled import Array, kernel, step
+from forestcast.planning.graph import Graph, arcs_of, paths_to, prune, queue_for, terminals_of
+from forestcast.planning.labels import NONE, Queue, offer, take
+
+
+def cheapest_paths(graph: Graph, entries: Array) -> tuple[Array, Array]:
+    """Each terminal's cheapest timely path from any of the arcs by which the stream enters the last stage.
+
+    Returns a mask of the paths' arcs, and for each node the entry that its path starts with, or NONE.
+    """
+    chosen, origin = np.zeros(len(graph.arcs), np.bool_), np.full(len(graph.deadline), NONE, np.int64)
+    _spread(graph, queue_for(graph), entries, graph.deadline.copy(), chosen, origin)
+    return chosen, origin
+
+
+def combine(graph: Graph, entries: Array, chosen: Array, origin: Array) -> Array:
+    """Make one tree of the chosen arcs, the fastest feed to each entry in use, and the fastest path to each terminal
+    that the cap on labels left without an origin."""
+    terminals = terminals_of(graph)
+    ends = np.concatenate([graph.arcs["tail"][entries[chosen[entries]]], terminals[origin[terminals] == NONE]])
+    chosen[arcs_of(paths_to(graph, graph.fastest, ends))] = True
+    return prune(graph, chosen)
+
+
+@step
+def offer_entry(graph: Graph, queue: Queue, entry: int) -> None:
+    """Start a path at a server, at the time that the stream comes out of it."""
+    arc = graph.arcs[entry]
+    offer(queue, arc.head, 0.0, graph.earliest[arc.tail] + arc.delay, entry, NONE)
+
+
+@step
+def next_reached(graph: Graph, queue: Queue, wanted: Array, horizon_ms: float) -> int:
+    """Search on until a node is reached by the time that `wanted` gives for it. Returns the label, or NONE."""
+    first = graph.leaving.first
+    while True:
+        index = take(queue)
+        if index == NONE:
+            break
+        label = queue.labels[index]
+        for number in graph.leaving.arcs[first[label.node] : first[label.node + 1]]:
+            arc = graph.arcs[number]
+            if label.time + arc.delay <= horizon_ms:
+                offer(queue, arc.head, label.cost + arc.cost, label.time + arc.delay, number, index)
+        if label.time <= wanted[label.node] < np.inf:
+            wanted[label.node] = np.inf
+            return index
+    return NONE
+
+
+@step
+def choose_path(queue: Queue, index: int, chosen: Array) -> int:
+    """Mark the arcs of a label's path, and return the first."""
+    arc = NONE
+    while index != NONE:
+        arc, index = queue.labels[index].arc, queue.labels[index].previous
+        chosen[arc] = True
+    return arc
+
+
+@kernel
+def _spread(graph: Graph, queue: Queue, entries: Array, wanted: Array, chosen: Array, origin: Array) -> None:
+    terminals, horizon_ms = 0, 0.0
+    for deadline in wanted:
+        if deadline < np.inf:
+            terminals, horizon_ms = terminals + 1, max(horizon_ms, deadline)
+    for entry in entries:
+        offer_entry(graph, queue, entry)
+    for _ in range(terminals):
+        index = next_reached(graph, queue, wanted, horizon_ms)
+        if index != NONE:
+            origin[queue.labels[index].node] = choose_path(queue, index, chosen)

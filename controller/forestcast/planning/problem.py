@@ -1,0 +1,116 @@
+"""A request with its names looked up in a network."""
+
+import ipaddress
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from forestcast.errors import InvalidInput
+from forestcast.network.model import Host, Network, Server, Switch
+from forestcast.network.names import quoted, suggest
+from forestcast.planning.memo import per_fabric
+from forestcast.planning.request import Request
+
+
+class Candidate(NamedTuple):
+    """A server that may take the stream from one stage to a later one."""
+
+    server: Server
+    stage_in: int
+    stage_out: int
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """An endpoint or server that is itself a switch stands here as a free and instant one of the switch's name."""
+
+    network: Network
+    source: Host | None
+    """Without one, the stream starts at the servers."""
+    candidates: tuple[Candidate, ...]
+    last_stage: int
+    receivers: Mapping[str, Host]
+    """By name, as the request spells it."""
+    bounds_ms: Mapping[str, float]
+
+
+def resolve(network: Network, request: Request) -> Problem:
+    """Raises InvalidInput for a name that the network lacks, or a chain that its servers cannot apply."""
+    last_stage = len(request.chain) or int(bool(request.servers))
+    if request.source is None and not last_stage:
+        raise InvalidInput("the stream starts nowhere: give a source, or servers")
+    hosts, bounds_ms = {host.name: host for host in network.hosts}, request.bounds()
+    source = None if request.source is None else _endpoint(network, hosts, request.source, "source")
+    receivers = {name: _endpoint(network, hosts, name, "receiver") for name in bounds_ms}
+    return Problem(network, source, _candidates(network, request, last_stage), last_stage, receivers, bounds_ms)
+
+
+@per_fabric
+def switches_of(network: Network) -> dict[str, Switch]:
+    """By name, with those that only the links mention."""
+    switches = {switch.name: switch for switch in network.switches}
+    for link in network.links:
+        if link.a not in switches or link.b not in switches:
+            switches.update((name, Switch(name)) for name in (link.a, link.b) if name not in switches)
+    return switches
+
+
+def _endpoint(network: Network, hosts: Mapping[str, Host], name: str, role: str) -> Host:
+    if name in hosts:
+        return hosts[name]
+    switches = switches_of(network)
+    if name in switches:
+        return Host(name, name)
+    if found := _at_address(network, name) or _at_port(network, name):
+        return replace(found, name=name)
+    if any(server.name == name for server in network.servers):
+        raise InvalidInput(f"{role} {quoted(name)} is a server; name a host or a switch")
+    raise InvalidInput(f"unknown {role} {quoted(name)}{suggest(name, [*hosts, *switches])}")
+
+
+def _at_address(network: Network, name: str) -> Host | None:
+    try:
+        address = str(ipaddress.ip_address(name))
+    except ValueError:
+        return None
+    return next((host for host in network.hosts if address in (host.ip, host.ipv6)), None)
+
+
+def _at_port(network: Network, name: str) -> Host | None:
+    dpid, _, port = name.partition(":")
+    if not (dpid.isdecimal() and port.isdecimal()):
+        return None
+    switch = next((switch.name for switch in network.switches if switch.dpid == int(dpid)), None)
+    if switch is None:
+        raise InvalidInput(f"endpoint {name}: no switch has dpid {int(dpid)}")
+    there = (host for host in network.hosts if (host.switch, host.port) == (switch, int(port)))
+    return next(there, Host(name, switch, int(port)))
+
+
+def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Candidate, ...]:
+    chain, known = request.chain, {server.name: server for server in network.servers}
+    switches, candidates = switches_of(network), []
+    for name in (known if chain else ()) if request.servers is None else request.servers:
+        if name not in known and name not in switches:
+            raise InvalidInput(f"unknown server {quoted(name)}{suggest(name, [*known, *switches])}")
+        server = known.get(name) or Server(name, name, chain)
+        size = len(server.functions)
+        start = next((at for at in range(len(chain)) if size and chain[at : at + size] == server.functions), None)
+        if not chain:
+            candidates.append(Candidate(server, 0, last_stage))
+        elif start is not None:
+            candidates.append(Candidate(server, start, start + size))
+        elif request.servers is not None:
+            offers = ", ".join(server.functions) or "nothing"
+            raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
+    _check_covered(network, chain, candidates)
+    return tuple(candidate for candidate in candidates if not candidate.server.drained)
+
+
+def _check_covered(network: Network, chain: tuple[str, ...], candidates: list[Candidate]) -> None:
+    offered = {function for candidate in candidates for function in candidate.server.functions}
+    for function in chain:
+        if function not in offered:
+            others = sorted({other for server in network.servers for other in server.functions} - set(chain))
+            hint = suggest(function, others)
+            raise InvalidInput(f"no candidate server that fits the chain applies {quoted(function)}{hint}")
