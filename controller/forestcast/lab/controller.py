@@ -17,6 +17,8 @@ from forestcast.lab.system import LabError, wait_for
 
 OPENFLOW_PORT = 6653
 FAULT = re.compile(r"Traceback \(most recent call last\)|OpenFlow error|\bCRITICAL\b")
+NOT_INHERITED = re.compile("FORESTCAST_(.*TLS|API_HOST$)")
+"""The lab talks plain HTTP on loopback, whatever the user's environment says for a real controller."""
 
 
 def installed_runtime() -> Literal["ryu", "os-ken"]:
@@ -41,8 +43,7 @@ class ControllerProcess:
         self.state_dir = state_dir
         self.log = log
         settings = {"network": network_file, "state_dir": state_dir, **options.settings}
-        # The lab talks plain HTTP and OpenFlow, whatever the user's environment says for a real controller.
-        inherited = {name: value for name, value in os.environ.items() if not re.match("FORESTCAST_.*TLS", name)}
+        inherited = {name: value for name, value in os.environ.items() if not NOT_INHERITED.match(name)}
         merged = {**inherited, **{f"FORESTCAST_{name.upper()}": value for name, value in settings.items()}}
         self._environment = {name: str(value) for name, value in merged.items() if value is not None}
         self.api = Api(options.api_port, self._environment.get("FORESTCAST_API_TOKEN"))
