@@ -1,4 +1,4 @@
-"""Switches joined by delayed links, with their connections to a controller. Its public methods are the test's hands."""
+"""Switches joined by delayed links, with their connections to a controller."""
 
 import heapq
 import itertools
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from benchmarks.emulator.switch import HEADER, IN_PORT, Flow, Switch, fields, group_of, items, message, packet_in
+from benchmarks.emulator.switch import HEADER, IN_PORT, Switch, branches, group_of, message, meter_of, packet_in
 
 Place = tuple[int, int]
 
@@ -34,6 +34,8 @@ class Delivery(NamedTuple):
     """Ports by which it enters a cable."""
     faults: int
     """Copies that are lost in a broken cable, match no rule, leave tagged, or loop."""
+    entries: int
+    """The flows, groups and meters that it uses."""
 
 
 @dataclass(eq=False)
@@ -42,8 +44,6 @@ class _Line:
     connection: Any
     received: bytes = b""
     unsent: bytearray = field(default_factory=bytearray)
-    deaf: bool = False
-    """It neither reads nor answers, as a switch that has hung."""
 
 
 class Network:
@@ -59,6 +59,7 @@ class Network:
         self._timers: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self._port, self._tls = 0, None
+        self._sent_at = self._longest_pause_s = 0.0
         self.poller = select.epoll()
 
     def step(self) -> bool:
@@ -88,22 +89,10 @@ class Network:
         for dpid in self._switches:
             self._later(0, self._connect, dpid)
 
-    def connected(self) -> list[int]:
-        return sorted(self._lines)
-
-    def set_deaf(self, dpid: int, deaf: bool) -> None:
-        line = self._lines[dpid]
-        line.deaf = deaf
-        self.poller.modify(line.connection, 0 if deaf else select.EPOLLIN)
-
-    def say(self, dpid: int, data: bytes) -> None:
-        """Send any bytes to the controller, if the switch is connected."""
+    def _say(self, dpid: int, data: bytes) -> None:
         if data and (line := self._lines.get(dpid)):
             line.unsent += data
             self._waiting.add(line)
-
-    def configure(self, dpid: int, **attributes: Any) -> None:
-        vars(self._switches[dpid]).update(attributes)
 
     def set_cut(self, place: Place, cut: bool) -> float:
         """Have a cable drop everything in silence, or stop doing so. Returns when."""
@@ -114,22 +103,18 @@ class Network:
     def set_up(self, place: Place, up: bool) -> float:
         """Plug or unplug a cable, which both its switches report. Returns when."""
         for dpid, port in (place, self._far[place][0]):
-            self.say(dpid, self._switches[dpid].set_port(port, up))
+            self._say(dpid, self._switches[dpid].set_port(port, up))
         return self.set_cut(place, not up)
 
-    def flows(self, dpid: int) -> list[Flow]:
-        return list(self._switches[dpid].flows.values())
-
-    def put_flow(self, dpid: int, flow: Flow) -> None:
-        self._switches[dpid].flows[flow.priority, flow.match] = flow
-
-    def remove_flow(self, dpid: int, flow: Flow) -> None:
-        self.say(dpid, self._switches[dpid].remove(flow))
-
     def changes(self) -> tuple[int, float]:
-        """How many flow, group and meter changes have arrived in all, and when the last did."""
+        """How many flow, group and meter changes have arrived in all, and when the last that is no removal did."""
         switches = self._switches.values()
-        return sum(switch.changes for switch in switches), max(switch.changed_at for switch in switches)
+        return sum(switch.changes for switch in switches), max(switch.written_at for switch in switches)
+
+    def take_longest_pause_s(self) -> float:
+        """The longest time since the last call in which no switch was given a frame to send."""
+        pause_s, self._longest_pause_s, self._sent_at = self._longest_pause_s, 0.0, time.monotonic()
+        return pause_s
 
     def record(self, on: bool) -> dict[int, list[bytes]]:
         """Start or stop recording changes and barriers, and return those so far."""
@@ -138,52 +123,45 @@ class Network:
             switch.record = [] if on else None
         return recorded
 
-    def follow(self, streams: dict[str, Place]) -> tuple[dict[str, Delivery], int]:
-        """Follow a packet of each IPv4 group from its source's port.
+    def entries(self) -> int:
+        """How many groups, meters and flows that lead to a group the switches hold."""
+        return sum(
+            len(switch.groups) + len(switch.meters) + sum(group_of(flow) is not None for flow in switch.flows.values())
+            for switch in self._switches.values()
+        )
 
-        Also counts what no packet used: flows that lead to a group, groups, and meters.
-        """
-        index = {}
-        for dpid, switch in self._switches.items():
-            for flow in switch.flows.values():
-                if group_of(flow) is not None:
-                    match = fields(flow.match)
-                    index[dpid, int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow
-        used: set[tuple[Any, ...]] = set()
-        deliveries = {group: self._follow(group, source, index, used) for group, source in streams.items()}
-        held = len(index) + sum(len(switch.groups) + len(switch.meters) for switch in self._switches.values())
-        return deliveries, held - len(used)
+    def follow(self, streams: dict[str, Place]) -> dict[str, Delivery]:
+        """Follow a packet of each IPv4 group from its source's port."""
+        return {group: self._follow(socket.inet_aton(group), source) for group, source in streams.items()}
 
-    def _follow(self, group: str, source: Place, index: dict[Any, Flow], used: set[tuple[Any, ...]]) -> Delivery:
+    def _follow(self, address: bytes, source: Place) -> Delivery:
         exits: Counter[Place] = Counter()
-        crossed, faults, todo = set(), 0, [(*source, 0, socket.inet_aton(group))]
+        crossed, seen, faults, entries, todo = set(), set(), 0, 0, [(*source, 0)]
         while todo:
-            dpid, in_port, _, address = key = todo.pop()
-            if key not in index or key in used:
+            dpid, in_port, tag = step = todo.pop()
+            flow = self._switches[dpid].look_up(in_port, tag, address)
+            if flow is None or step in seen:
                 faults += 1
                 continue
-            flow = index[key]
-            used.update([key, ("group", dpid, group_of(flow))])
-            if flow.instructions[:2] == b"\0\6":
-                used.add(("meter", dpid, flow.instructions[4:8]))
-            for bucket in items(self._switches[dpid].groups[group_of(flow)][8:], length_at=0):
-                actions = {action[1]: action for action in items(bucket[16:])}
-                port, tag = int.from_bytes(actions[0][4:8]), int.from_bytes(actions.get(25, b"")[8:10])
+            seen.add(step)
+            entries += 2 + (meter_of(flow) is not None)
+            for port, tag in branches(self._switches[dpid].groups[group_of(flow)]):
                 place = dpid, in_port if port == IN_PORT else port
                 if port == in_port or place in self._cut or (tag and place not in self._far):
                     faults += 1
                 elif place in self._far:
                     crossed.add(place)
-                    todo.append((*self._far[place][0], tag, address))
+                    todo.append((*self._far[place][0], tag))
                 else:
                     exits[place] += 1
-        return Delivery(exits, crossed, faults)
+        return Delivery(exits, crossed, faults, entries)
 
     def _later(self, seconds: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._timers, (time.monotonic() + seconds, next(self._order), action, arguments))
 
     def _transmit(self, switch: Switch, port: int, frame: bytes) -> None:
-        place = switch.dpid, port
+        place, now = (switch.dpid, port), time.monotonic()
+        self._longest_pause_s, self._sent_at = max(self._longest_pause_s, now - self._sent_at), now
         if place in self._far and place not in self._cut:
             far, delay_s = self._far[place]
             self._later(delay_s, self._arrive, *far, frame)
@@ -195,7 +173,7 @@ class Network:
         if frame[:6] == BOUNCE_MAC:
             self._transmit(self._switches[dpid], port, PROBE_MAC + frame[6:])
         else:
-            self.say(dpid, packet_in(port, frame))
+            self._say(dpid, packet_in(port, frame))
 
     def _connect(self, dpid: int) -> None:
         if dpid in self._lines:
@@ -211,7 +189,7 @@ class Network:
         connection.setblocking(False)
         self._lines[dpid] = self._by_descriptor[connection.fileno()] = _Line(self._switches[dpid], connection)
         self.poller.register(connection, select.EPOLLIN)
-        self.say(dpid, message(0, 1, b"\0\1\0\x08\0\0\0\x10"))
+        self._say(dpid, message(0, 1, b"\0\1\0\x08\0\0\0\x10"))
 
     def _hang_up(self, line: _Line) -> None:
         self.poller.unregister(line.connection)
@@ -242,7 +220,7 @@ class Network:
 
     def _flush(self, line: _Line) -> None:
         try:
-            if line.unsent and not line.deaf:
+            if line.unsent:
                 del line.unsent[: line.connection.send(line.unsent)]
         except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError):
             pass

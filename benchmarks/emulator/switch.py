@@ -52,13 +52,15 @@ class Switch:
         self.flows: dict[tuple[int, bytes], Flow] = {}
         self.groups: dict[int, bytes] = {}
         self.meters: dict[int, bytes] = {}
-        self.changes, self.changed_at = 0, 0.0
+        self.changes, self.written_at = 0, 0.0
         self.record: list[bytes] | None = None
         """When a list, it gets every change and barrier."""
         self.refused: dict[int, tuple[int, int]] = {}
         """The error type and code with which to answer a type of message."""
         self.has_features = True
         self._transmit = transmit
+        self._index: dict[tuple[int, int, bytes], tuple[int, bytes]] = {}
+        self._unindexed: list[Flow] = []
 
     def answer(self, kind: int, xid: int, data: bytes) -> bytes:
         if kind == 13:
@@ -68,13 +70,22 @@ class Switch:
         if kind in (FLOW_MOD, GROUP_MOD, METER_MOD, BARRIER) and self.record is not None:
             self.record.append(data)
         if kind in (FLOW_MOD, GROUP_MOD, METER_MOD):
-            self.changes, self.changed_at = self.changes + 1, time.monotonic()
+            self.changes += 1
             return self._flow_mod(xid, data) if kind == FLOW_MOD else self._entry_mod(kind, xid, data)
         if kind == 18:
             return self._multipart(xid, data)
         if kind == 5:
             return message(6, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0x4F, 0))
         return message(kind + 1, xid, data[8:]) if kind in (2, BARRIER) else b""
+
+    def look_up(self, port: int, tag: int, address: bytes) -> Flow | None:
+        """The flow that sends an IPv4 stream to a group. Indexing waits until now, so that it slows no write."""
+        for flow in self._unindexed:
+            if group_of(flow) is not None:
+                match = fields(flow.match)
+                self._index[int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow.priority, flow.match
+        self._unindexed.clear()
+        return self.flows.get(self._index.get((port, tag, address), (0, b"")))
 
     def set_port(self, number: int, up: bool) -> bytes:
         self.ports[number] = up
@@ -98,19 +109,19 @@ class Switch:
         return b""
 
     def _flow_mod(self, xid: int, data: bytes) -> bytes:
-        cookie, mask, _, command, _, timeout_s, priority, flags = struct.unpack_from("!QQBBHHH12xH", data, 8)
-        end = 48 + (int.from_bytes(data[50:52]) + 7) // 8 * 8
-        flow = Flow(cookie, priority, data[48:end], data[end:], flags, timeout_s)
+        flow, mask, command = read_flow(data), int.from_bytes(data[16:24]), data[25]
         if command == 4:
-            held = self.flows.get((priority, flow.match))
-            return self.remove(held) if held and held.cookie & mask == cookie & mask else b""
+            held = self.flows.get((flow.priority, flow.match))
+            return self.remove(held) if held and held.cookie & mask == flow.cookie & mask else b""
         if command != 0:
             return _error(xid, 5, 6, data)
         if (group := group_of(flow)) is not None and group not in self.groups:
             return _error(xid, 2, 9, data)
-        if flow.instructions[:2] == b"\0\6" and int.from_bytes(flow.instructions[4:8]) not in self.meters:
+        if (meter := meter_of(flow)) is not None and meter not in self.meters:
             return _error(xid, 12, 3, data)
-        self.flows[priority, flow.match] = flow
+        self.flows[flow.priority, flow.match] = flow
+        self.written_at = time.monotonic()
+        self._unindexed.append(flow)
         return b""
 
     def _entry_mod(self, kind: int, xid: int, data: bytes) -> bytes:
@@ -124,6 +135,7 @@ class Switch:
         if (number in table) != (command == 1):
             return _error(xid, family, unknown if command else int(kind == METER_MOD), data)
         table[number] = (len(data) - 8).to_bytes(2) + data[10:]
+        self.written_at = time.monotonic()
         return b""
 
     def _multipart(self, xid: int, data: bytes) -> bytes:
@@ -149,8 +161,25 @@ class Switch:
         return b"".join(message(19, xid, struct.pack("!HH4x", subject, p is not parts[-1]) + p) for p in parts)
 
 
+def read_flow(flow_mod: bytes) -> Flow:
+    cookie, timeout_s, priority, flags = struct.unpack_from("!Q12xHH12xH", flow_mod, 8)
+    end = 48 + (int.from_bytes(flow_mod[50:52]) + 7) // 8 * 8
+    return Flow(cookie, priority, flow_mod[48:end], flow_mod[end:], flags, timeout_s)
+
+
 def group_of(flow: Flow) -> int | None:
     return int.from_bytes(flow.instructions[-4:]) if flow.instructions[-8:-4] == b"\0\x16\0\x08" else None
+
+
+def meter_of(flow: Flow) -> int | None:
+    return int.from_bytes(flow.instructions[4:8]) if flow.instructions[:2] == b"\0\6" else None
+
+
+def branches(group: bytes) -> Iterator[tuple[int, int]]:
+    """Each bucket's port, and the VLAN_VID that it sets or 0."""
+    for bucket in items(group[8:], length_at=0):
+        actions = {action[1]: action for action in items(bucket[16:])}
+        yield int.from_bytes(actions[0][4:8]), int.from_bytes(actions.get(25, b"")[8:10])
 
 
 def _flow_stats(flow: Flow) -> bytes:

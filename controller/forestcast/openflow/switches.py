@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,14 +37,15 @@ class Switches:
 
     def take_over(self) -> None:
         """Make every connection, accepted or dialled, a `Channel`, and leave listening to `Listeners`."""
-        runtime.controller.Datapath = self._open
+        runtime.controller.datapath_connection_factory = self._serve
         runtime.controller.OpenFlowController.server_loop = lambda *_: None
 
-    def _open(self, connection: Any, address: Any) -> Channel:
+    def _serve(self, connection: Any, address: Any) -> None:
         channel = Channel(connection, address if isinstance(address, tuple) else ("a local socket", 0))
         channel.listener = switch = Switch(channel, self._owner, self._config, self._live)
         self._watches.append(_Watch(switch))
-        return channel
+        with closing(channel):
+            channel.serve()
 
     def send_frames(self, frames: Iterable[PacketOut]) -> None:
         batches: dict[int, list[wire.Message]] = {}
