@@ -33,7 +33,7 @@ def create_session(body: Request, header: models.CreateHeaders) -> Reply:
     `Idempotency-Key` it gets the first again, and without one a 409 that names it.
     """
     with context().limits.planning(dict(body)):
-        session, _ = call(lambda operator: operator.create_session(body, header.key or None))
+        session = call(lambda operator: operator.create_session(body, header.key or None))
     return session, 201, {"Location": url_for(".read_session", id=session["id"])}
 
 

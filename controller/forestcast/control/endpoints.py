@@ -81,7 +81,9 @@ class Endpoints:
         if place is None:
             if host.switch and host.switch not in self._topology.dpids:
                 raise InvalidInput(f"host {name} is on switch {host.switch}, which has not connected")
-            raise InvalidInput(f"host {name} has not been heard from; give its port with PUT /v1/hosts, or use DPID:PORT")
+            raise InvalidInput(
+                f"host {name} has not been heard from; give its port with PUT /v1/hosts, or use DPID:PORT"
+            )
         switch = self._topology.switches[place.dpid]
         if switch.connected and self._discovery.port(place) is None:
             raise InvalidInput(f"endpoint {name}: switch {switch.name} has no port {place.port}")

@@ -12,8 +12,17 @@ _Step = tuple[float, float, Trouble | None]
 """The delay and cost of entering a node, and what is wrong with doing so."""
 
 
-def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], unserved: Mapping[str, str]) -> Health:
-    """Follow the tree from the source, adding up measured delays and carrying each fault down to the receivers."""
+def assess(
+    layout: Layout,
+    topology: Topology,
+    unconfirmed: Container[int],
+    unserved: Mapping[str, str],
+    excused: Container[str] = (),
+) -> Health:
+    """Follow the tree from the source, adding up measured delays and carrying each fault down to the receivers.
+
+    Servers that are `excused` count as working although they are silent.
+    """
     demand, nodes = layout.demand, layout.tree.nodes
     source_fault = topology.port_fault(topology.place(demand.source))
     source_trouble = Trouble("cut", f"the source is cut off: {source_fault}") if source_fault else None
@@ -28,7 +37,7 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], unse
         else:
             delay_ms, above = reached[node.parent]
             parent = nodes[node.parent]
-            step = _visit(layout, topology, parent, node) if node.server else _hop(topology, parent, node)
+            step = _visit(layout, topology, parent, node, excused) if node.server else _hop(topology, parent, node)
         cost += step[1]
         reached.append((delay_ms + step[0], _worst(above, step[2], _doubt(topology, node, unconfirmed))))
         exits.update((Place(node.dpid, port), index) for port in node.exits)
@@ -47,7 +56,9 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], unse
             if trouble is None or trouble.kind != "cut":
                 delay_ms = delays_ms[name] = delay_ms + host.delay_ms
                 if delay_ms >= (bound_ms := demand.bounds[name]):
-                    trouble = Trouble("late", f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms")
+                    trouble = Trouble(
+                        "late", f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms"
+                    )
             if trouble is not None:
                 troubles[name] = trouble
 
@@ -68,7 +79,7 @@ def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
     return link.delay_ms, topology.cost(link), Trouble("unconfirmed", f"no probe has yet confirmed {name}")
 
 
-def _visit(layout: Layout, topology: Topology, parent: Node, node: Node) -> _Step:
+def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused: Container[str]) -> _Step:
     server = topology.inventory.servers.get(node.server or "")
     if server is None:
         return 0, 0, Trouble("cut", f"server {node.server} is no longer in the inventory")
@@ -78,7 +89,7 @@ def _visit(layout: Layout, topology: Topology, parent: Node, node: Node) -> _Ste
         chain and server.functions != chain[parent.stage : node.stage]
     ):
         return 0, 0, Trouble("cut", f"server {server.name} has other ports or functions than it had")
-    fault = topology.server_fault(server)
+    fault = topology.server_fault(server, server.name in excused)
     return server.delay_ms, server.cost, Trouble("cut", fault) if fault else None
 
 

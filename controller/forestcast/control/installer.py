@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from forestcast.control.policy import Policy
 from forestcast.control.session import Layout, Session
-from forestcast.control.switches import Switch, Switches, SwitchFault
+from forestcast.control.switches import Switches, SwitchFault
 from forestcast.control.tasks import Future, Loop, wait_for_all
 from forestcast.rules.entries import IN_PORT, Match, Write
 from forestcast.rules.labels import Labelled, label
@@ -65,6 +65,7 @@ class Installer:
                 session.unconfirmed.add(dpid)
             else:
                 session.unconfirmed.discard(dpid)
+        session.stale |= doubted_before or bool(session.unconfirmed)
         if doubted_before and not session.unconfirmed:  # Until now, packets may still have been taking old rules.
             session.retiring = dict.fromkeys(session.retiring, self._drained_at(session.layout))
 
@@ -76,11 +77,16 @@ class Installer:
                 unwanted = (rule.match for rule in rules if not session.layout.wants(dpid, rule.match))
                 session.retiring.update(((dpid, match), due) for match in unwanted)
 
-    def retire_strays(self, session: Session, switch: Switch) -> None:
-        """Start the drain of the session's unwanted flows on a switch that has just been read."""
-        for flow in switch.mirror.flows(session.group):
-            if flow.session == session.number and not session.layout.wants(switch.dpid, flow.match):
-                session.retiring.setdefault((switch.dpid, flow.match), self._drained_at(session.layout))
+    def check(self, session: Session) -> bool:
+        """Compare the layout with the switches that have been read since. Says whether that changed anything."""
+        before = set(session.unconfirmed), len(session.retiring)
+        dpids, session.unchecked = session.unchecked, set()
+        self.confirm(session, dpids)
+        for dpid in dpids:
+            for flow in self._switches[dpid].mirror.flows(session.group):
+                if flow.session == session.number and not session.layout.wants(dpid, flow.match):
+                    session.retiring.setdefault((dpid, flow.match), self._drained_at(session.layout))
+        return before != (session.unconfirmed, len(session.retiring))
 
     async def sweep(self, session: Session) -> None:
         """Remove the retired flows that have drained. None has, while a switch may still be sending packets to them."""

@@ -33,7 +33,7 @@ class Inventory:
         self._link_changes: dict[str, dict[str, Any]] = store.read("link")
 
     def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
-        """The file's name for this dpid; else `hint`, if the file has that switch with no dpid; else `s` and the dpid."""
+        """The file's name for the dpid; else `hint`, if the file has that switch with no dpid; else `s<dpid>`."""
         if dpid in self._by_dpid:
             return self._by_dpid[dpid]
         if hint in self.switches and self.switches[hint].dpid is None and hint not in taken:

@@ -23,15 +23,14 @@ class Outcome:
     plan: Plan
     unserved: Mapping[str, str]
     """Why each receiver that is not in the plan was left out."""
-    grafted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class PlanJob:
     """Plan for `bounds`, keeping the paths of `previous` that still serve if that leaves a way to the others.
 
-    A receiver that cannot be served in time fails the job if it is `required`, is left out if it is `optional`, and
-    otherwise gets the stream as early as it can be had.
+    A receiver that cannot be served in time fails the job if it is `required`. Any other gets the stream as early as
+    it can be had, or is left out if nothing reaches it.
     """
 
     request: Request
@@ -39,7 +38,6 @@ class PlanJob:
     hosts: tuple[Host, ...]
     servers: tuple[Server, ...]
     required: frozenset[str]
-    optional: frozenset[str]
     headroom_ms: float
     limits: Limits
     shortages: Mapping[tuple[str, int] | str, str]
@@ -60,7 +58,7 @@ class PlanJob:
             if self.previous is not None:
                 try:
                     grafted = graft(network, request, self.previous, limits=self.limits)
-                    return Outcome(self._with_true_bounds(grafted), unserved, grafted=True)
+                    return Outcome(self._with_true_bounds(grafted), unserved)
                 except Infeasible as refusal:
                     stuck = {receiver.name for receiver in refusal.receivers}
             try:
@@ -89,7 +87,7 @@ class PlanJob:
             elif least_ms < bound_ms:
                 halfway_ms = (least_ms + bound_ms) / 2
                 target_ms = halfway_ms if targets[name] <= least_ms < halfway_ms - _HAIR_MS else bound_ms
-            elif name in self.required or name in self.optional:
+            elif name in self.required:
                 target_ms = 0.0
             else:
                 target_ms = least_ms + max(self.headroom_ms, _HAIR_MS)

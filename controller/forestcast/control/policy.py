@@ -14,7 +14,7 @@ class Policy:
     drain_s: float = 1.0
     """How long replaced rules stay for the packets still on their way, beyond the plan's own delay."""
     retry_s: float = 3.0
-    """How often to try again for a session that could not be put right."""
+    """The wait before trying again for a session that could not be put right. It grows to four times this."""
     settle_s: float = 2.0
     """The wait before looking for a cheaper plan. It doubles each time a session has to be repaired again."""
     max_settle_s: float = 300.0

@@ -17,6 +17,7 @@ def to_record(session: Session, layout: Layout, dpids: dict[str, int]) -> dict[s
     switches = {demand.source.switch, *(host.switch for host in demand.hosts.values()), *(h.head for h in plan.links)}
     return {
         "key": session.key,
+        "digest": session.digest,
         "request": demand.request.to_dict(),
         "switches": {name: dpids[name] for name in sorted(switches)},
         "source": _host_row(demand.source),
@@ -73,6 +74,7 @@ def from_record(
         Layout(demand, plan, tree),
         deque(record["history"], history_length),
         record["key"],
+        record["digest"],
         unserved=record["unserved"],
         home_cost=record["home_cost"],
         presumed_members=set(members),

@@ -34,6 +34,7 @@ class Registry:
         self._by_switch: dict[int, set[int]] = defaultdict(set)
         self._by_key: dict[str, Session] = {}
         self._locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
+        self._key_locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
         self._last_number: int = store.read("meta").get("last_session", 0)
         self._unannounced: dict[int, Session] = {}
         self.unsaved: dict[int, Session] = {}
@@ -54,8 +55,9 @@ class Registry:
         session = self._sessions.get(number)
         return session if session is not None and session.group == group else None
 
-    def with_key(self, key: str | None) -> Session | None:
-        return self._by_key.get(key) if key else None
+    def with_key(self, key: str) -> Session | None:
+        session = self._by_key.get(key)
+        return session if session is not None and session.live else None
 
     def in_group(self, group: str, but: Session | None = None) -> list[Session]:
         return [session for session in self._by_group.get(group, ()) if session is not but]
@@ -75,6 +77,10 @@ class Registry:
         """Held while rules are written. Sessions of one group share it, as they share tags and entry points."""
         return self._locks.setdefault(group, Lock())
 
+    def key_lock(self, key: str) -> Lock:
+        """Held while a request with this idempotency key is served, so that its retry waits for the outcome."""
+        return self._key_locks.setdefault(key, Lock())
+
     def next_number(self) -> int:
         self._last_number += 1
         return self._last_number
@@ -86,8 +92,13 @@ class Registry:
             self._by_key[session.key] = session
         self._index(session)
 
+    def make_live(self, session: Session, event: str, detail: str) -> None:
+        session.live, session.stale = True, False
+        session.health = assess(session.layout, self._topology, session.unconfirmed, session.unserved)
+        self.note(session, event, detail)
+
     def set_layout(self, session: Session, layout: Layout) -> None:
-        old, session.layout = session.layout, layout
+        old, session.layout, session.stale = session.layout, layout, True
         self._index(session)
         self._unindex(session, old, keep=layout)
 
@@ -95,7 +106,8 @@ class Registry:
         self._unindex(session, session.layout, keep=None)
         self._ledger.hold(session.number, usage_of(session.layout.emptied()))
         del self._sessions[session.number]
-        self._by_key.pop(session.key or "", None)
+        if self._by_key.get(session.key or "") is session:
+            del self._by_key[session.key or ""]
         self._by_group[session.group].remove(session)
         if not self._by_group[session.group]:
             del self._by_group[session.group]
@@ -103,18 +115,25 @@ class Registry:
     def refresh(self, session: Session) -> None:
         """Judge the session afresh, and record a change of state."""
         old, new = session.health, assess(session.layout, self._topology, session.unconfirmed, session.unserved)
-        session.health = new
+        session.health, session.stale = new, False
         if new.state != old.state:
             self.note(session, new.state, summarise(session) or "every receiver is served under its bound")
         elif new != old:
             self._unannounced[session.number] = session
+
+    def current(self, session: Session) -> Session:
+        if session.stale and session.live:
+            self.refresh(session)
+        return session
 
     def note(self, session: Session, event: str, detail: str) -> None:
         """Add to the session's history and to the log."""
         time = datetime.fromtimestamp(self._clock(), UTC).isoformat(timespec="milliseconds")
         session.history.append({"time": time, "event": event, "detail": detail})
         level = logging.WARNING if event in ("degraded", "down", "stuck") else logging.INFO
-        log.log(level, "session %s (%s from %s) %s: %s", session.id, session.group, session.request.source, event, detail)
+        log.log(
+            level, "session %s (%s from %s) %s: %s", session.id, session.group, session.request.source, event, detail
+        )
         self.unsaved[session.number] = self._unannounced[session.number] = session
 
     def save(self, session: Session, layout: Layout) -> None:
@@ -123,6 +142,7 @@ class Registry:
     def erase(self, session: Session) -> None:
         self._write([("session", session.id, REMOVE)])
         session.live = False
+        log.info("session %s (%s from %s) deleted", session.id, session.group, session.request.source)
         self._outbox.send(Notice("session_deleted", {"id": session.id}))
 
     def flush(self, most: int | None = None) -> None:
@@ -144,7 +164,7 @@ class Registry:
         """Tell watchers of changed sessions, a few at a time, so that a large failure is repaired first."""
         for number in list(self._unannounced)[:most]:
             if (session := self._unannounced.pop(number)).live:
-                self._outbox.send(Notice("session", dict(describe_session(session))))
+                self._outbox.send(Notice("session", dict(describe_session(self.current(session)))))
 
     def _record(self, session: Session, layout: Layout) -> Record:
         return "session", session.id, to_record(session, layout, self._topology.dpids)

@@ -18,6 +18,7 @@ from forestcast.network.model import Server
 from forestcast.network.names import quoted, suggest
 from forestcast.planning.limits import Limits
 from forestcast.planning.request import MAX_PRIORITY
+from forestcast.planning.result import Plan
 
 BACKGROUND = -MAX_PRIORITY - 1
 """A job priority below every session's."""
@@ -25,13 +26,14 @@ BACKGROUND = -MAX_PRIORITY - 1
 
 @dataclass(frozen=True, slots=True)
 class Query:
-    """What to plan for. `PlanJob` says what `required` and `optional` mean."""
+    """What to plan for. The query fails unless every `required` receiver can be served in time."""
 
     demand: Demand
     required: Collection[str] = ()
-    optional: Collection[str] = ()
-    in_place: bool = False
-    """Keep the session's paths if possible, else take the quickest plan to find."""
+    keep: Plan | None = None
+    """Keep this plan's paths if possible, and else take the quickest plan to find."""
+    excused: Collection[str] = ()
+    """Servers that may be used although they are drained or silent."""
     background: bool = False
     avoid: Mapping[str, str] = field(default_factory=dict)
     """Switches to treat as unwritable, and why."""
@@ -66,7 +68,7 @@ class Router:
     async def route(self, query: Query, session: Session | None, siblings: Iterable[Session]) -> Outcome:
         """`siblings` are the other sessions of the group. Raises Infeasible, Conflict or Unavailable."""
         demand, number = query.demand, session.number if session else 0
-        servers, passed_over, taken = self._usable_servers(demand, number, siblings)
+        servers, passed_over, taken = self._usable_servers(query, number, siblings)
         blocked = self._blocked_receivers(demand, number)
         if demand.has_chain and not _covers(servers, demand.request.chain):
             cause = "; ".join([*passed_over, *taken]) or "no servers are left that together hold the chain"
@@ -89,9 +91,9 @@ class Router:
         demand, request = query.demand, query.demand.request
         bounds = {name: bound_ms for name, bound_ms in demand.bounds.items() if name not in blocked}
         if not bounds:
-            return Outcome(replace(NO_PLAN, algorithm=request.algorithm), {}, grafted=True)
-        kept = session if query.in_place and session and session.layout.plan.receivers else None
-        algorithm = "pa" if query.in_place and request.algorithm != "ca" else request.algorithm
+            return Outcome(replace(NO_PLAN, algorithm=request.algorithm), {})
+        keep = query.keep
+        algorithm = "pa" if keep is not None and request.algorithm != "ca" else request.algorithm
         names = tuple(server.name for server in servers) if demand.has_chain else None
         limits, shortages = self._limits(query, session)
         job = PlanJob(
@@ -100,14 +102,13 @@ class Router:
             hosts=tuple({**demand.hosts, demand.source.name: demand.source}.values()),
             servers=tuple(servers),
             required=frozenset(query.required),
-            optional=frozenset(query.optional),
             headroom_ms=self._policy.headroom_ms,
             limits=limits,
             shortages=shortages,
-            previous=kept.layout.plan if kept else None,
-            delays_ms=kept.health.delays_ms if kept else {},
+            previous=keep if keep and keep.receivers else None,
+            delays_ms=session.health.delays_ms if session and keep is session.layout.plan else {},
         )
-        lane: Lane = "urgent" if query.in_place else "exact" if algorithm == "exact" else "normal"
+        lane: Lane = "urgent" if keep is not None else "exact" if algorithm == "exact" else "normal"
         priority = BACKGROUND if query.background else request.priority
         started = self._loop.now
         done = await self._outbox.ask(lambda token: RunJob(token, lane, priority, self._topology.fabric(), job))
@@ -122,10 +123,10 @@ class Router:
         return [known[name] for name in names if name in known and fits(known[name], request.chain)]
 
     def _usable_servers(
-        self, demand: Demand, number: int, siblings: Iterable[Session]
+        self, query: Query, number: int, siblings: Iterable[Session]
     ) -> tuple[list[Server], list[str], list[str]]:
         """The candidates that can be used; why others cannot; and which are taken by other sessions of the group."""
-        topology = self._topology
+        topology, demand = self._topology, query.demand
         source, receivers = topology.place(demand.source), set(map(topology.place, demand.hosts.values()))
         claimed = {
             place: other.id
@@ -136,9 +137,10 @@ class Router:
         for server in self._candidates(demand):
             places = topology.places(server)
             intake = Place(topology.dpids.get(server.switch, 0), server.port or 0)
-            if server.drained:
+            excused = server.name in query.excused
+            if server.drained and not excused:
                 passed_over.append(f"server {server.name} is drained")
-            elif fault := topology.server_fault(server) or self._shortage(demand, number, server.name, intake):
+            elif fault := topology.server_fault(server, excused) or self._shortage(demand, number, server.name, intake):
                 passed_over.append(fault)
             elif source in places or intake in receivers:
                 passed_over.append(f"server {server.name} shares a port with an endpoint, which would bypass it")
@@ -148,7 +150,7 @@ class Router:
                     "and only a transparent server keeps two such streams apart"
                 )
             else:
-                usable.append(server)
+                usable.append(replace(server, drained=False) if excused else server)
         return usable, passed_over, taken
 
     def _blocked_receivers(self, demand: Demand, number: int) -> dict[str, str]:
@@ -179,7 +181,9 @@ class Router:
                 frozen[switch.name] = f"switch {switch.name} (dpid {switch.dpid}) {switch.why_unwritable}"
             elif (free := switch.mirror.free_groups) < stages:
                 nodes[switch.name] = free + len(own_rules.get(switch.dpid, ()))
-                shortages[switch.name] = f"switch {switch.name} has {free} of its {switch.mirror.max_groups} groups free"
+                shortages[switch.name] = (
+                    f"switch {switch.name} has {free} of its {switch.mirror.max_groups} groups free"
+                )
         if request.bandwidth_mbps:
             bps = to_bps(request.bandwidth_mbps)
             for link in topology.discovery.links():

@@ -95,9 +95,13 @@ class Session:
     history: deque[HistoryView]
     key: str | None = None
     """The idempotency key that it was created with."""
+    digest: str | None = None
+    """Of the request that came with that key."""
     live: bool = False
     """False while it is being created or deleted."""
     health: Health = field(default_factory=Health)
+    stale: bool = False
+    """The network has changed since `health` was judged."""
     unserved: Mapping[str, str] = field(default_factory=dict)
     """Why the planner left out each receiver that it did."""
     editing: Lock = field(default_factory=Lock)
@@ -105,6 +109,8 @@ class Session:
 
     unconfirmed: set[int] = field(default_factory=set)
     """Switches not known to hold this layout's rules."""
+    unchecked: set[int] = field(default_factory=set)
+    """Switches that were read during an update, and have yet to be compared with the layout."""
     retiring: dict[tuple[int, Match], float] = field(default_factory=dict)
     """Flows that are no longer wanted, by dpid and match, and when each will have drained."""
 
@@ -131,3 +137,8 @@ class Session:
     @property
     def group(self) -> str:
         return self.layout.tree.group
+
+    @property
+    def working(self) -> set[str]:
+        """The receivers that, for all the controller knows, get the stream in time. No change may cost them that."""
+        return self.health.delays_ms.keys() - self.health.having("late")

@@ -27,7 +27,7 @@ REMOVE = object()
 
 
 class Store:
-    """Opening it takes a lock that lasts until `close` or the end of the process. A store it cannot read is untouched."""
+    """It is locked until `close` or the end of the process. A store that cannot be read is left untouched."""
 
     def __init__(self, state_dir: Path) -> None:
         self.path = Path(state_dir) / FILE_NAME

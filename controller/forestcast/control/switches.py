@@ -55,9 +55,10 @@ class Switch:
 class Switches(dict[int, Switch]):
     """Every switch that has connected or that a stored session crosses, by dpid."""
 
-    def __init__(self, loop: Loop, outbox: Outbox, policy: Policy, on_read: Callable[[Switch], None]) -> None:
+    def __init__(self, loop: Loop, outbox: Outbox, policy: Policy) -> None:
         super().__init__()
-        self._loop, self._outbox, self._policy, self._on_read = loop, outbox, policy, on_read
+        self._loop, self._outbox, self._policy = loop, outbox, policy
+        self.on_read: Callable[[Switch], None] = lambda _: None
 
     def connect(self, switch: Switch, event: SwitchUp) -> None:
         self.disconnect(switch)
@@ -136,7 +137,9 @@ class Switches(dict[int, Switch]):
         """Read the switches in turn, for ever, to find what was changed behind the controller's back."""
         while True:
             for switch in list(self.values()):
-                gap_s = max(self._policy.audit_s / len(self), len(switch.mirror.groups) / self._policy.audit_rules_per_s)
+                gap_s = max(
+                    self._policy.audit_s / len(self), len(switch.mirror.groups) / self._policy.audit_rules_per_s
+                )
                 await self._loop.sleep(max(gap_s, 0.1))
                 if switch.silent and switch.reading is not None:
                     switch.reading.fail(SwitchFault(switch, "did not answer"))
@@ -157,6 +160,6 @@ class Switches(dict[int, Switch]):
         switch.silent = False
         switch.doubted.clear()
         self.tidy(switch, switch.mirror.load(reading.result().tables))
-        self._on_read(switch)
+        self.on_read(switch)
         if switch.read_again:
             self.read(switch)

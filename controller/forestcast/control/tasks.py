@@ -95,9 +95,11 @@ class Loop:
         self._ready.append(lambda: self._step(coroutine, outcome))
         return outcome
 
-    def background(self, coroutine: Coroutine[Any, Any, None]) -> None:
-        """Spawn work that no one waits for, so that a fault in it is at least logged."""
-        self.spawn(coroutine).when_done(_log_fault)
+    def background(self, coroutine: Coroutine[Any, Any, None]) -> Future[None]:
+        """Spawn work that no one may wait for, so that a fault in it is at least logged."""
+        outcome = self.spawn(coroutine)
+        outcome.when_done(_log_fault)
+        return outcome
 
     def _step(self, coroutine: Coroutine[Any, Any, T], outcome: Future[T]) -> None:
         try:

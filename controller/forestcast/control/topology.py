@@ -25,6 +25,7 @@ class Topology:
         self.dpids: dict[str, int] = {}
         self.silent_servers: set[str] = set()
         self._fabric: Network | None = None
+        self._probed: set[int] | None = None
         self._terms: dict[tuple[Place, Place], tuple[float, float | None]] = {}
         self._edges: Counter[Place] = Counter()
 
@@ -34,7 +35,8 @@ class Topology:
             name = self.inventory.switch_name(dpid, name_hint, set(self.dpids))
             self.switches[dpid], self.dpids[name] = Switch(dpid, name), dpid
             self._fabric = None
-            for item in (*self.inventory.hosts.values(), *self.inventory.servers.values()):
+            declared: list[Host | Server] = [*self.inventory.hosts.values(), *self.inventory.servers.values()]
+            for item in declared:
                 if item.switch == name:
                     self.pin(self.places(item))
         return self.switches[dpid]
@@ -48,7 +50,7 @@ class Topology:
         return self._fabric
 
     def links_changed(self) -> None:
-        self._fabric = None
+        self._fabric = self._probed = None
 
     def terms_changed(self) -> None:
         self._terms.clear()
@@ -90,8 +92,11 @@ class Topology:
                 del self._edges[place]
                 self.discovery.set_edge(place, False)
 
+    def is_pinned(self, place: Place) -> bool:
+        return place in self._edges
+
     def port_fault(self, place: Place) -> str | None:
-        """Why this port carries nothing. The ports of a switch that has yet to connect are given the benefit of doubt."""
+        """Why this port carries nothing. A switch that has yet to connect gets the benefit of the doubt."""
         port, switch = self.discovery.port(place), self.switches[place.dpid]
         if port is None and switch.connected:
             return f"switch {switch.name} has no port {place.port}"
@@ -99,7 +104,7 @@ class Topology:
             return f"port {place.port} of switch {switch.name} is down"
         return None
 
-    def server_fault(self, server: Server) -> str | None:
+    def server_fault(self, server: Server, excuse_silence: bool = False) -> str | None:
         """Why this server cannot do its work, whether or not it is drained."""
         if server.port is None:
             return f"server {server.name} has no port in the inventory"
@@ -108,15 +113,17 @@ class Topology:
         for place in self.places(server):
             if fault := self.port_fault(place):
                 return f"server {server.name} is cut off: {fault}"
-        if server.name in self.silent_servers:
+        if server.name in self.silent_servers and not excuse_silence:
             return f"server {server.name} takes packets and returns none"
         return None
 
     def is_vouched_for(self, switch: Switch) -> bool:
         """Whether the switch is known to be forwarding: it is connected, or it returns a neighbour's probes."""
-        return switch.connected or any(
-            link.confirmed for link in self.discovery.links() if switch.dpid in (link.a.dpid, link.b.dpid)
-        )
+        if switch.connected:
+            return True
+        if self._probed is None:
+            self._probed = {end.dpid for link in self.discovery.links() if link.confirmed for end in (link.a, link.b)}
+        return switch.dpid in self._probed
 
     def describe(self, place: Place) -> str:
         """A port as a sender: the link that it starts, if it has one."""

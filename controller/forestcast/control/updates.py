@@ -1,6 +1,5 @@
 """Move a session from one layout to the next: all the way, or not at all."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 
 from forestcast.control.capacity import Ledger, usage_of
@@ -12,6 +11,7 @@ from forestcast.control.jobs import Outcome
 from forestcast.control.messages import Took
 from forestcast.control.outbox import Outbox
 from forestcast.control.registry import Registry
+from forestcast.control.routing import Query
 from forestcast.control.session import Demand, Layout, Session
 from forestcast.control.switches import SwitchFault
 from forestcast.control.tasks import Loop
@@ -45,11 +45,9 @@ class Updater:
         self._loop, self._outbox, self._topology = loop, outbox, topology
         self._ledger, self._registry, self._installer = ledger, registry, installer
 
-    async def prepare(
-        self, session: Session, demand: Demand, outcome: Outcome, required: Iterable[str]
-    ) -> tuple[Layout, bool]:
+    async def prepare(self, session: Session, query: Query, outcome: Outcome) -> tuple[Layout, bool]:
         """The layout for a plan, and whether moving to it is seamless. Call `commit` with no wait in between."""
-        topology, plan = self._topology, outcome.plan
+        topology, demand, plan = self._topology, query.demand, outcome.plan
         await topology.switches.settled({topology.dpids[hop.head] for hop in plan.links} | set(session.layout.rules))
         servers = topology.inventory.servers
         if any(visit.server not in servers or not servers[visit.server].port for visit in plan.visits):
@@ -59,11 +57,11 @@ class Updater:
         tree, seamless = self._installer.label(session, bare_tree(demand)._replace(nodes=nodes), siblings)
         layout = Layout(demand, plan, tree)
 
-        health = assess(layout, topology, (), {})
+        health = assess(layout, topology, (), {}, query.excused)
         if (
             any(receiver.name not in health.delays_ms for receiver in plan.receivers)
-            or health.having("late") & set(required)
-            or any(servers[name].drained for name in plan.servers)
+            or health.having("late") & set(query.required)
+            or any(servers[name].drained and name not in query.excused for name in plan.servers)
             or not self._ledger.fits(session.number, usage_of(layout))
         ):
             raise Overtaken
@@ -98,7 +96,8 @@ class Updater:
         session.unserved, session.planned_at = outcome.unserved, self._loop.time
         self._installer.retire(session, old)
         self._installer.confirm(session)
-        self._outbox.send(Took("install", self._loop.now - started))
+        if layout.tree != old.tree:
+            self._outbox.send(Took("install", self._loop.now - started))
 
     async def dismantle(self, session: Session) -> None:
         """Remove all that a session has: first its entry point, then the rest, once its last packets have arrived."""

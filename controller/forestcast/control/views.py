@@ -22,7 +22,7 @@ class HistoryView(TypedDict):
 
 
 class TrafficView(TypedDict):
-    """What the source's switch has counted for the session since the controller started."""
+    """What the source's switch has counted for the session."""
 
     packets: int
     bytes: int

@@ -40,9 +40,10 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> 
     anchors: list[int | None] = []  # for each node, the old twin of itself or of its nearest ancestor that has one
     seamless = True
     for node, served in zip(tree.nodes, serves, strict=True):
-        anchor = None if node.parent is None else anchors[node.parent]
+        above = node.parent
+        anchor = None if above is None else anchors[above]
         twin = twins.get(_position(node))
-        if node.parent is None or node.tag is None:
+        if above is None or node.tag is None:
             if twin is not None:
                 anchor = twin
                 seamless &= served == old_serves[twin]
@@ -50,7 +51,7 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> 
             anchor = twin
             node = node._replace(tag=old.nodes[twin].tag)
         else:
-            node = node._replace(tag=_fresh_tag(tree.group, nodes[node.parent], node, is_free))
+            node = node._replace(tag=_fresh_tag(tree.group, nodes[above], node, is_free))
         nodes.append(node)
         anchors.append(anchor)
     return Labelled(tree._replace(nodes=tuple(nodes)), seamless)

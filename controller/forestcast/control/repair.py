@@ -1,0 +1,171 @@
+"""Put one session right, by the quickest means. Making it cheap again is left for later."""
+
+import math
+from dataclasses import dataclass, replace
+
+from forestcast.control.editor import Editor, outline
+from forestcast.control.improver import Improver
+from forestcast.control.members import with_members
+from forestcast.control.messages import Took
+from forestcast.control.parts import Parts
+from forestcast.control.registry import some, summarise
+from forestcast.control.routing import Query
+from forestcast.control.session import NO_PLAN, Demand, Layout, Session
+from forestcast.control.switches import SwitchFault
+from forestcast.errors import ForestcastError
+
+Problem = tuple[str, str]
+"""A kind (`cut`, `late`, `drained`, `joining` or `leaving`) and the receiver or server that it concerns."""
+
+_MOST_DETOURS = 4
+
+
+@dataclass
+class Care:
+    """What is outstanding for a session. Times are the loop's."""
+
+    drift_at: float = math.inf
+    """When the receivers that are late will have been so for long enough to be moved."""
+    excused: frozenset[Problem] = frozenset()
+    """What the last attempt could not cure. These wait for `retry_at`; a new problem never does."""
+    retry_at: float = math.inf
+    retries: int = 0
+    mend_at: float = math.inf
+    """When to write again to a switch that has just failed to take the session's rules."""
+    complaint: str = ""
+    alarm_at: float = math.inf
+
+    def try_again(self) -> None:
+        self.retry_at, self.retries = -math.inf, 0
+
+    def due(self, now: float) -> float:
+        """When the session next needs attention if nothing happens."""
+        drift_at = self.drift_at if self.drift_at > now else math.inf
+        return min(drift_at, self.retry_at if self.excused else math.inf, self.mend_at)
+
+
+class Repairer:
+    """Its callers hold the lock of the session's group."""
+
+    def __init__(self, parts: Parts, editor: Editor, improver: Improver) -> None:
+        self._parts, self._editor, self._improver = parts, editor, improver
+        self._loop, self._registry, self._policy = parts.loop, parts.registry, parts.policy
+
+    async def put_right(self, session: Session, care: Care) -> None:
+        while True:
+            demand = with_members(self._parts, session.demand, self._registry.current(session))
+            problems = self._problems(session, demand, care)
+            care.excused &= problems
+            if problems == care.excused and (not problems or self._loop.time < care.retry_at):
+                break
+            await self._attempt(session, demand, problems, care)
+        await self._mend(session, care)
+
+    def _problems(self, session: Session, demand: Demand, care: Care) -> frozenset[Problem]:
+        health, servers, now = session.health, self._parts.inventory.servers, self._loop.time
+        care.drift_at = min(care.drift_at, now + self._policy.drift_hold_s) if health.having("late") else math.inf
+        kinds = {"cut", "late"} if now >= care.drift_at else {"cut"}
+        if self._parts.topology.port_fault(self._parts.topology.place(demand.source)):
+            kinds.clear()  # No route helps. The rules and the reservation stay, ready for the source's return.
+        return frozenset(
+            [(trouble.kind, name) for name, trouble in health.troubles.items() if trouble.kind in kinds]
+            + [("drained", name) for name in session.layout.plan.servers if name in servers and servers[name].drained]
+            + [("joining", name) for name in demand.members.keys() - session.demand.members.keys()]
+            + [("leaving", name) for name in session.demand.members.keys() - demand.members.keys()]
+        )
+
+    async def _attempt(self, session: Session, demand: Demand, problems: frozenset[Problem], care: Care) -> None:
+        started, old, is_retry = self._loop.now, session.layout, problems == care.excused
+        care.retries = care.retries + 1 if is_retry else 0
+        care.retry_at = self._loop.time + self._policy.retry_s * 2 ** min(care.retries, 2)
+        hurt = {name for kind, name in problems if kind in ("cut", "late") and name in demand.hosts}
+        drained = sorted(name for kind, name in problems if kind == "drained")
+        why = summarise(session, hurt) or (f"{some(drained)} is drained" if drained else "")
+
+        query = Query(demand, session.working & demand.hosts.keys(), old.plan, background=care.retries > 1)
+        complaint = await self._edit(session, query)
+        # That it cannot leave a server, or change its members, must not keep a session from the rest.
+        failed = bool(complaint)
+        if failed and drained and len(drained) < len(problems):
+            failed = bool(await self._edit(session, replace(query, excused=drained)))
+        if failed and hurt and demand is not old.demand:
+            await self._edit(session, replace(query, demand=old.demand, excused=drained))
+
+        care.excused = frozenset()
+        if session.layout is not old:
+            care.excused = self._left_uncured(session)
+            event = "repaired" if any(kind == "cut" for kind, _ in problems) else "rerouted"
+            self._record(session, old, event, why, started)
+        if complaint:
+            cured = {("cut", name) for name in hurt} if session.layout is not old else set()
+            care.excused |= problems - cured
+        self._complain(session, care, complaint)
+
+    def _left_uncured(self, session: Session) -> frozenset[Problem]:
+        """What the planner could do nothing about, as opposed to what has gone wrong since."""
+        plan, silent = session.layout.plan, self._parts.topology.silent_servers
+        return frozenset(
+            [("cut", name) for name in session.unserved]
+            + [("cut", receiver.name) for receiver in plan.receivers if silent.intersection(receiver.servers)]
+            + [("late", receiver.name) for receiver in plan.receivers if receiver.delay_ms >= receiver.bound_ms]
+        )
+
+    async def _edit(self, session: Session, query: Query) -> str:
+        """Carry out the query, going around switches that fail. Returns why that could not be done, or nothing."""
+        complaint = ""
+        for _ in range(_MOST_DETOURS):
+            try:
+                await self._editor.edit(session, query, store_first=False)
+            except SwitchFault as fault:
+                complaint = str(fault)
+                if fault.switch.name not in query.avoid:
+                    query = replace(query, avoid={**query.avoid, fault.switch.name: complaint})
+                elif query.keep is not NO_PLAN:
+                    query = replace(query, keep=NO_PLAN)
+                else:
+                    break
+            except ForestcastError as error:
+                return complaint or str(error)
+            else:
+                return ""
+        return complaint
+
+    async def _mend(self, session: Session, care: Care) -> None:
+        """Write again the rules that switches lack. If one will not take them, go around it."""
+        if self._loop.time >= care.mend_at:
+            care.mend_at = math.inf
+        switches = (self._parts.switches[dpid] for dpid in sorted(session.unconfirmed))
+        lacking = [switch.name for switch in switches if switch.writable and switch.reading is None]
+        if not lacking or care.mend_at < math.inf:
+            return
+        old, started = session.layout, self._loop.now
+        try:
+            await self._parts.installer.apply(session, old)
+        except SwitchFault as fault:
+            care.mend_at = self._loop.time + self._policy.retry_s
+            query = Query(session.demand, session.working, NO_PLAN, avoid={fault.switch.name: str(fault)})
+            if await self._edit(session, query):
+                self._complain(session, care, str(fault))
+            self._record(session, old, "rerouted", str(fault), started)
+        else:
+            self._registry.note(
+                session, "mended", f"wrote again the rules that were missing or wrong on {some(lacking)}"
+            )
+        self._parts.installer.confirm(session)
+        self._registry.refresh(session)
+
+    def _record(self, session: Session, old: Layout, event: str, why: str, started: float) -> None:
+        if session.layout.tree == old.tree:
+            return
+        if not why:
+            self._improver.after_edit(session, old)
+            return
+        plan = session.layout.plan
+        self._registry.note(session, event if plan.receivers else "withdrawn", f"{why}; now {outline(plan)}")
+        self._parts.outbox.send(Took("repair", self._loop.now - started))
+        self._improver.after_repair(session, old)
+
+    def _complain(self, session: Session, care: Care, complaint: str) -> None:
+        if complaint and complaint != care.complaint:
+            self._registry.note(session, "stuck", complaint)
+        care.complaint = complaint

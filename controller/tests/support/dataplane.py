@@ -1,0 +1,96 @@
+"""Fake switches wired into a network with its hosts and servers, through which packets can be followed."""
+
+from typing import NamedTuple
+
+from forestcast.discovery.facts import Place
+from forestcast.network.numbering import numbered
+from support.flowtable import FlowTable
+
+MOST_HOPS = 200
+
+
+class Packet(NamedTuple):
+    group: str
+    sender: str
+    origin: str
+    """The host that sent it, whatever a server has made of its address."""
+    number: int = 0
+    tag: int | None = None
+    applied: tuple[str, ...] = ()
+    delay_ms: float = 0
+    hops: int = 0
+
+
+class DataPlane:
+    def __init__(self, network):
+        self.network = network = numbered(network)
+        self.dpids = {switch.name: switch.dpid for switch in network.switches}
+        self.tables = {dpid: FlowTable() for dpid in self.dpids.values()}
+        self.hosts = {host.name: host for host in network.hosts}
+        self.servers = {server.name: server for server in network.servers}
+        self.wires = {}
+        """The far end and the delay in ms, by port."""
+        for link in network.links:
+            a, b = Place(self.dpids[link.a], link.a_port), Place(self.dpids[link.b], link.b_port)
+            self.wires[a], self.wires[b] = (b, link.delay_ms), (a, link.delay_ms)
+        self._server_at = {self.place(server.name): server for server in network.servers}
+        self.ports = {dpid: set() for dpid in self.tables}
+        returns = [Place(self.dpids[s.switch], s.return_port) for s in network.servers if s.return_port]
+        for place in [*self.wires, *map(self.place, [*self.hosts, *self.servers]), *returns]:
+            self.ports[place.dpid].add(place.port)
+        self.down, self.cut = set(), set()
+        """Ports without carrier, and ports whose frames vanish."""
+        self.dead, self.swallowing = set(), set()
+        """Switches by dpid, and servers by name."""
+
+    def place(self, name):
+        item = self.hosts.get(name) or self.servers[name]
+        return Place(self.dpids[item.switch], item.port)
+
+    def ends(self, a, b):
+        """The two ports of the first link between these switches."""
+        dpids = self.dpids[a], self.dpids[b]
+        return next((near, far) for near, (far, _) in self.wires.items() if (near.dpid, far.dpid) == dpids)
+
+    def carries(self, place):
+        return place not in self.down and place not in self.cut and place.dpid not in self.dead
+
+    def packet(self, source, group, number=0):
+        host = self.hosts[source]
+        return Packet(group, host.ipv6 if ":" in group else host.ip, source, number)
+
+    def step(self, place, packet, count=False):
+        """Take a packet through one switch. Yields (port, packet, arrived): it enters that port, or has left by it."""
+        assert packet.hops < MOST_HOPS, f"a packet loops at {place}"
+        if not self.carries(place):
+            return
+        for port, tag in self.tables[place.dpid].forward(place.port, packet.tag, packet.group, packet.sender, count):
+            out, copy = Place(place.dpid, port), packet._replace(tag=tag, hops=packet.hops + 1)
+            if not self.carries(out):
+                continue
+            if out in self.wires:
+                far, delay_ms = self.wires[out]
+                yield far, copy._replace(delay_ms=copy.delay_ms + delay_ms), False
+            elif (server := self._server_at.get(out)) is None:
+                yield out, copy, True
+            elif server.name not in self.swallowing and (server.transparent or tag is None):
+                applied, delay_ms = copy.applied + (server.functions or (server.name,)), copy.delay_ms + server.delay_ms
+                sender = copy.sender if server.transparent else "192.0.2.1"
+                back = Place(out.dpid, server.return_port or server.port)
+                yield back, copy._replace(applied=applied, delay_ms=delay_ms, sender=sender), False
+
+    def trace(self, source, group):
+        """The (port, packet) of each copy that one packet from the source leaves the network as, were time to stop."""
+        arrivals, on_the_way = [], [(self.place(source), self.packet(source, group))]
+        while on_the_way:
+            for place, packet, arrived in self.step(*on_the_way.pop()):
+                (arrivals if arrived else on_the_way).append((place, packet))
+        return arrivals
+
+    def reached(self, source, group):
+        """The sorted names of the hosts that get the packet, each as often as it does."""
+        names = {self.place(name): name for name in self.hosts}
+        return sorted(names.get(place, str(place)) for place, _ in self.trace(source, group))
+
+    def is_empty(self):
+        return not any(table.flows or table.groups or table.meters for table in self.tables.values())

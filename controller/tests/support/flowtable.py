@@ -1,0 +1,69 @@
+"""A fake OpenFlow switch: it takes writes as a real one does, and says what becomes of a packet."""
+
+from collections import Counter
+
+from forestcast.rules.entries import (
+    IN_PORT,
+    DeleteFlow,
+    DeleteGroup,
+    DeleteMeter,
+    Match,
+    PutFlow,
+    PutGroup,
+    PutMeter,
+    Tables,
+)
+
+
+class FlowTable:
+    def __init__(self, max_groups=None):
+        self.max_groups = max_groups
+        self.flows, self.groups, self.meters = {}, {}, {}
+        self.packets = Counter()
+        self.on_flow_lost = lambda match: None
+
+    def write(self, write):
+        """Carry out one write. Returns OpenFlow's reason if it is refused."""
+        match write:
+            case PutGroup(group_id, buckets, exists):
+                if exists != (group_id in self.groups):
+                    return "OFPGMFC_UNKNOWN_GROUP" if exists else "OFPGMFC_GROUP_EXISTS"
+                if not exists and self.max_groups is not None and len(self.groups) >= self.max_groups:
+                    return "OFPGMFC_OUT_OF_GROUPS"
+                self.groups[group_id] = buckets
+            case PutMeter(meter_id, kbps, exists):
+                if exists != (meter_id in self.meters):
+                    return "OFPMMFC_UNKNOWN_METER" if exists else "OFPMMFC_METER_EXISTS"
+                self.meters[meter_id] = kbps
+            case PutFlow(flow):
+                if flow.group_id not in self.groups:
+                    return "OFPBAC_BAD_OUT_GROUP"
+                if flow.meter_id is not None and flow.meter_id not in self.meters:
+                    return "OFPMMFC_UNKNOWN_METER"
+                self.flows[flow.match] = flow
+            case DeleteFlow(flow):
+                self._delete_flows(lambda held: (held.match, held.session) == (flow.match, flow.session))
+            case DeleteGroup(group_id):
+                self.groups.pop(group_id, None)
+                self._delete_flows(lambda held: held.group_id == group_id)
+            case DeleteMeter(meter_id):
+                self.meters.pop(meter_id, None)
+                self._delete_flows(lambda held: held.meter_id == meter_id)
+        return None
+
+    def read(self):
+        return Tables(tuple(self.flows.values()), dict(self.groups), dict(self.meters))
+
+    def forward(self, in_port, tag, group, sender, count=False):
+        """The (port, tag) of each copy that leaves."""
+        flow = self.flows.get(Match(in_port, tag, group, sender)) or self.flows.get(Match(in_port, tag, group))
+        if flow is None:
+            return []
+        self.packets[flow.match] += count
+        buckets = (bucket for bucket in self.groups[flow.group_id] if bucket.port != in_port)
+        return [(in_port if port == IN_PORT else port, tag) for port, tag in buckets]
+
+    def _delete_flows(self, is_doomed):
+        for flow in list(filter(is_doomed, self.flows.values())):
+            del self.flows[flow.match], self.packets[flow.match]
+            self.on_flow_lost(flow.match)
