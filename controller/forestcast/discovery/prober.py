@@ -164,7 +164,7 @@ class Prober:
         for switch in self._surveys.count_round(link):
             self._send_loop(switch, now)
         link.asked_at, link.next_round_at = now, math.inf
-        self._agenda.set(link, now + self._timing.retry_s + link.round_trip_s())
+        self._agenda.set(link, now + self._timing.probe_retry_s + link.round_trip_s())
 
     def _retry(self, link: Link, now: float) -> None:
         if link.tried_at is None:
@@ -203,11 +203,11 @@ class Prober:
     def _miss(self, link: Link, now: float) -> None:
         link.misses, link.tried_at = link.misses + 1, None
         # One long link's retries may all still be on their way.
-        in_flight = int(link.round_trip_s() / 2 / self._timing.retry_s)
+        in_flight = int(link.round_trip_s() / 2 / self._timing.probe_retry_s)
         if link.misses >= self._timing.misses + in_flight:
             self._drop(link, _cause_of_loss(link), now)
             return
-        self._agenda.set(link, now + self._timing.retry_s)
+        self._agenda.set(link, now + self._timing.probe_retry_s)
         if link.misses == 2 and link.steady:
             # If a whole switch has failed, a repair must not count on its other links.
             for end in link.ends:

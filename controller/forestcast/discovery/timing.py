@@ -19,7 +19,7 @@ class Timing:
     burst_budget_per_s: float = 4000
     """Most probes a second while links are being found, measured or checked."""
 
-    retry_s: float = 0.1
+    probe_retry_s: float = 0.1
     """How late a probe may be, and the time between retries after that."""
 
     misses: int = 6

@@ -243,5 +243,5 @@ def test_500_switches_are_found_within_10_s_and_any_cut_within_3_s():
 
 @pytest.mark.parametrize("value", [0, -1, float("nan"), float("inf")])
 def test_a_timing_must_be_positive(value):
-    with pytest.raises(ValueError, match="retry_s must be a positive number"):
-        Timing(retry_s=value)
+    with pytest.raises(ValueError, match="probe_retry_s must be a positive number"):
+        Timing(probe_retry_s=value)
