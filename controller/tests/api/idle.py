@@ -2,8 +2,6 @@
 
 import eventlet
 
-REQUEST = {"group": "239.1.1.1", "source": "cam", "receivers": ["tv1"], "delay_bound_ms": 30}
-
 
 class IdleBackend:
     """Both the backend and its operator."""
@@ -23,6 +21,9 @@ class IdleBackend:
 
     def ready(self):
         return self.not_ready
+
+    def close(self):
+        self.holding = False
 
     def health(self):
         return {"switches": 0, "links": 0, "sessions": 0, "store_error": self.store_error}

@@ -38,13 +38,13 @@ class Answer:
 
 
 class Serving:
-    def __init__(self, backend, **settings):
-        self.backend = backend
-        self.server = ApiServer(ApiConfig(**{"port": 0} | settings), backend)
+    def __init__(self, make_backend, **settings):
         self._work = queue.SimpleQueue()
         self._sockets = []
         self._thread = threading.Thread(target=self._loop, daemon=True)
         self._thread.start()
+        self.backend = self.inside(make_backend)  # A store may be used only by the thread that opened it.
+        self.server = ApiServer(ApiConfig(**{"port": 0} | settings), self.backend)
 
     def _loop(self):
         while True:
@@ -69,6 +69,7 @@ class Serving:
             connection.close()
         self.inside(self.server.stop)
         self.inside(lambda: eventlet.sleep(0.01))
+        self.inside(self.backend.close)
         self._work.put(None)
         self._thread.join()
 
@@ -87,6 +88,20 @@ class Serving:
 
     def ask(self, method, path, body=None, headers=None):
         return finish(self.begin(method, path, body, headers))
+
+    def get(self, path):
+        answer = self.ask("GET", path)
+        assert answer.status == 200, answer.body
+        return answer.json
+
+    def create(self, request, **changes):
+        answer = self.ask("POST", "/v1/sessions", request | changes)
+        assert answer.status == 201, answer.body
+        return answer.json
+
+    def set_link(self, a, b, up):
+        """Change a simulated link, and give the controller time to act on it."""
+        self.inside(lambda: (self.backend.set_link(a, b, up), self.backend.run(1.5)))
 
     def events(self):
         """An open event stream, from which `next_event` reads."""

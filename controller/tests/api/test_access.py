@@ -5,7 +5,8 @@ import re
 
 import pytest
 
-from api.idle import REQUEST, IdleBackend
+from api.idle import IdleBackend
+from api.studio import REQUEST
 from forestcast.api.app import create_app
 from forestcast.api.config import ApiConfig
 

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from api.idle import REQUEST, IdleBackend
+from api.idle import IdleBackend
 from api.serving import finish, wait_until
+from api.studio import REQUEST
 from forestcast.api.app import create_app
 from forestcast.api.config import ApiConfig
 from forestcast.errors import InvalidPlan, StoreError

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
-from api.idle import REQUEST
 from api.serving import PATIENCE_S, finish, wait_until
+from api.studio import REQUEST
 from forestcast.api.config import ApiConfig
 from forestcast.errors import InvalidInput, Unavailable
 
