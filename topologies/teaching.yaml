@@ -6,11 +6,14 @@
 #           |                    5 ms / 11 \   |
 #           | 6 ms / 20                    south (tv2)
 #           |                                  |
-#   (nfv2) coast (tv3) ------ 60 ms / 2 -------+
+#   (nfv2) coast (tv3) ------ 60 ms / 12 ------+
 #
-# Under the 200 ms of teaching.request.json, CA gives each receiver its own cheapest path, so tv2 is fed from
-# core. PA sees that tv2 is cheaper to reach from tv1's switch. Under 60 ms both slow links are out of
-# reach, and tv3 needs the second server. tv4 is in no request: use it to try a join.
+# Under the 200 ms of teaching.request.json:
+#   ca      cost 49  gives each receiver its own cheapest path from a server, so tv2 is fed from core.
+#   pa      cost 41  sees that tv2 is cheaper to reach from tv1's switch.
+#   refine  cost 30  also counts the dear feed to nfv2, and does without that server.
+# Under 60 ms both slow links are out of reach, and only CA's forest is left.
+# tv4 is in no request: use it to try a join.
 
 switches: [studio, core, north, south, coast]
 
@@ -19,7 +22,7 @@ links:
   - {a: core, b: north, delay_ms: 5, cost: 10}
   - {a: core, b: south, delay_ms: 5, cost: 11}
   - {a: north, b: south, delay_ms: 60, cost: 3}
-  - {a: south, b: coast, delay_ms: 60, cost: 2}
+  - {a: south, b: coast, delay_ms: 60, cost: 12}
   - {a: studio, b: coast, delay_ms: 6, cost: 20}
 
 hosts:

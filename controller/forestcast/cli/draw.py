@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from forestcast.cli.output import number
 from forestcast.cli.report import PlanDict, is_late, legs, summary
 from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.network.model import Network
@@ -17,6 +18,8 @@ _FORMATS = (".png", ".svg", ".pdf")
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7b52ab", "#8c6d31")
 _INK, _GREY, _FAINT, _LATE = "#22272e", "#7d8590", "#d5d9de", "#cf222e"
 _STYLE: Any = {"text.parse_math": False, "font.size": 10, "text.color": _INK}
+_MARGIN_INCHES = 0.5
+_MAX_DETAILED_LINKS = 10
 _MAX_NAMED_BARS = 45
 _MAX_LABELS = 150
 _MAX_ARROWS = 500
@@ -41,23 +44,25 @@ def draw_plans(network: Network, plans: Sequence[PlanDict], file: str) -> None:
     from forestcast.cli.layout import layout
 
     points = layout(network)
-    width, height = (max(point[axis] for point in points.values()) + 0.16 for axis in (0, 1))
     servers = dict.fromkeys(server for plan in plans for server in plan["servers"])
     colours = {None: _INK if servers else _COLOURS[0], **dict(zip(servers, itertools.cycle(_COLOURS)))}
-    inches = min(15.0, 6.5 + math.sqrt(len(points)) * 0.45) * (1 if len(plans) == 1 else 0.8)
-    size = (inches * max(width, 0.85), inches * max(height, 0.45) + 1)
+    inches = min(14.0, 4.4 + math.sqrt(len(points)) * 0.5) * (1 if len(plans) == 1 else 0.8)
+    margin = _MARGIN_INCHES / inches
+    width, height = (max(point[axis] for point in points.values()) for axis in (0, 1))
+    size = (inches * (max(width, 0.8) + 2 * margin), inches * (max(height, 0.3) + 2 * margin) + 1.4)
     with matplotlib.rc_context(_STYLE):
         if len(plans) == 1:
-            figure = Figure(figsize=(size[0] + 3.4, size[1]), layout="constrained")
-            *panels, bars = figure.subplots(1, 2, width_ratios=(size[0], 2.6))
+            figure = Figure(figsize=(size[0] + 3.2, size[1]))
+            *panels, bars = figure.subplots(1, 2, width_ratios=(size[0], 2.2))
             _draw_delays(bars, plans[0], colours)
         else:
-            rows = math.ceil(len(plans) / 2)
-            figure = Figure(figsize=(size[0] * 2, size[1] * rows), layout="constrained")
-            panels = [figure.add_subplot(rows, 2, index + 1) for index in range(len(plans))]
+            rows = math.ceil(len(plans) / 3)
+            figure = Figure(figsize=(size[0] * 3 + 1, size[1] * rows))
+            panels = [figure.add_subplot(rows, 3, index + 1) for index in range(len(plans))]
+        figure.set_layout_engine("constrained", w_pad=0.18, h_pad=0.18)
         maps = [_Map(axes, network, points, plan, colours) for axes, plan in zip(panels, plans, strict=True)]
         for each in maps:
-            each.draw(width - 0.08, height - 0.08)
+            each.draw((-margin, max(width, 0.8) + margin), (-margin, height + margin))
         figure.draw_without_rendering()  # Labels can avoid each other only once the layout is known.
         figure.set_layout_engine("none")
         for each in maps:
@@ -74,6 +79,7 @@ class _Map:
         self.switch_of = {host.name: host.switch for host in network.hosts}
         self.switch_of |= {server.name: server.switch for server in network.servers}
         self.scale = min(1.0, max(0.25, (60 / len(points)) ** 0.3))
+        self.is_detailed = len(network.links) <= _MAX_DETAILED_LINKS
         self.hops: dict[tuple[str, str, str | None], None] = {}
         self.receivers: defaultdict[str, list[Any]] = defaultdict(list)
         self.sources: dict[str, str] = {}
@@ -84,17 +90,22 @@ class _Map:
                 if sender is None:
                     self.sources[switches[0]] = path[0]
             self.receivers[next(name for name in reversed(receiver["path"]) if name in points)].append(receiver)
+        self.marked = {*self.sources, *(self.switch_of.get(server, server) for server in plan["servers"])}
 
-    def draw(self, right: float, top: float) -> None:
+    def draw(self, across: tuple[float, float], up: tuple[float, float]) -> None:
         from matplotlib.collections import LineCollection
 
         axes = self.axes
-        axes.set(xlim=(-0.08, right), ylim=(-0.08, top), aspect="equal")
+        axes.set(xlim=across, ylim=up, aspect="equal", anchor="N")
         axes.set_axis_off()
-        axes.set_title(f"{self.plan['algorithm']}: {summary(self.plan)}", loc="left", fontsize=12, weight="bold")
+        cost, _, rest = summary(self.plan).partition(", ")
+        axes.set_title(f"{self.plan['algorithm']}: {cost}", loc="left", fontsize=13, weight="bold", pad=20)
+        axes.annotate(rest, (0, 1), (0, 5), xycoords="axes fraction", textcoords="offset points", color=_GREY)
         lines = [(self.points[link.a], self.points[link.b]) for link in self.network.links]
         axes.add_collection(LineCollection(lines, colors=_FAINT, linewidths=1.1 * self.scale, zorder=1))
         self._draw_hops()
+        if self.is_detailed:
+            self._draw_link_terms()
         self._mark(list(self.points), "o", 22, "white", _GREY)
         self._mark(list(self.receivers), "o", 85, [self._colour(found) for found in self.receivers.values()], "white")
         for server in self.plan["servers"]:
@@ -129,12 +140,22 @@ class _Map:
                     connectionstyle=f"arc3,rad={bow}",
                     mutation_scale=12 * self.scale,
                     shrinkA=2 * self.scale,
-                    shrinkB=4 * self.scale,
+                    shrinkB=(9 if b in self.marked else 4) * self.scale,
                     color=self.colours[sender],
                     linewidth=2 * self.scale,
                     zorder=2,
                 )
                 self.axes.add_artist(arrow)
+
+    def _draw_link_terms(self) -> None:
+        terms = defaultdict(list)
+        for link in self.network.links:
+            terms[tuple(sorted((link.a, link.b)))].append(f"{link.delay_ms:.3g} ms / {number(link.cost)}")
+        style = {"ha": "center", "va": "center", "fontsize": 8, "color": _GREY, "zorder": 2.5}
+        for (a, b), texts in terms.items():
+            if math.dist(self.points[a], self.points[b]) > 0.25:  # A shorter link would vanish behind its label.
+                middle = (self.points[a] + self.points[b]) / 2
+                self.axes.text(*middle, "\n".join(texts), bbox={"fc": "white", "ec": "none", "pad": 1.5}, **style)
 
     def _draw_legend(self) -> None:
         from matplotlib.lines import Line2D
@@ -145,12 +166,14 @@ class _Map:
             label = f"{'feed' if self.plan['servers'] else 'tree'} from {source}"
             handles.append(Line2D([], [], color=self.colours[None], marker="*", ms=12, mfc=_INK, mew=0, label=label))
         for server in self.plan["servers"][:12]:
-            label = f"server {server}" + (f" ({functions[server]})" if functions.get(server) else "")
+            label = f"{_short(server)}: {functions.get(server) or 'server'}"
             handles.append(Line2D([], [], color=self.colours[server], marker="s", ms=9, mfc="w", mew=2, label=label))
         handles.append(Line2D([], [], color=_GREY, marker="o", linestyle="", label="receiver"))
+        if self.is_detailed:
+            handles.append(Line2D([], [], color=_FAINT, label="link: delay / cost"))
         if any(map(is_late, self.plan["receivers"])):
             handles.append(Line2D([], [], color=_LATE, marker="o", linestyle="", label="over its bound"))
-        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 3}
+        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 2 if self.is_detailed else 3, "borderaxespad": 0}
         self.axes.legend(handles=handles, frameon=False, fontsize=9, **place)
 
     def draw_labels(self) -> None:
@@ -169,7 +192,7 @@ class _Map:
             label = self.axes.annotate(text, self.points[switch], (0, 0), textcoords="offset points", **style)
             label.set(path_effects=halo, zorder=4, annotation_clip=False)
             choices: list[tuple[int, int, int, dict[str, Any], Any]] = []
-            for side in _sides((11 if is_needed else 6) * self.scale):
+            for side in _sides((11 if switch in self.marked else 6) * self.scale):
                 label.set(**side)
                 box = label.get_window_extent().padded(1)
                 hidden = 3 * box.count_overlaps(placed) + box.count_overlaps(marks)
@@ -197,6 +220,8 @@ class _Map:
             labels.append((switch, text, switch in roles, style))
         used = {switch for hop in self.hops for switch in hop[:2]}
         others = [s for s in self.points if s not in roles and s not in self.receivers]
+        if self.is_detailed:
+            others = [s for s in self.points if all(s not in text.split(", ") for _, text, _, _ in labels)]
         shown = others if len(self.points) <= 60 else [s for s in others if s in used and len(self.points) <= 250]
         return labels + [(switch, _short(switch), False, {"fontsize": size - 1, "color": _GREY}) for switch in shown]
 
@@ -223,7 +248,8 @@ def _draw_delays(axes: Any, plan: PlanDict, colours: dict[Any, str]) -> None:
     right = max([plan["max_delay_ms"], *(bound for bound in bounds if bound <= 5 * longest)]) or 1
     axes.set(xlim=(0, right * 1.05), ylim=(max(len(receivers), 8) - 0.4, -0.7))
     axes.set_yticks(rows if is_named else [], [_short(r["name"]) for r in receivers] if is_named else [])
-    axes.set_title("Delay and bound, ms", loc="left", fontsize=10)
+    beyond = f" (bound {number(min(bounds))})" if bounds and min(bounds) > right else " (red: bound)"
+    axes.set_title(f"Delay, ms{beyond}", loc="left", fontsize=10)
     axes.xaxis.tick_top()
     axes.tick_params(length=0, labelsize=9, colors=_INK)
     axes.spines[:].set_visible(False)

@@ -42,11 +42,10 @@ def plan(
     Options take the place of the request's own values.
     """
     import forestcast
+    from forestcast.cli.draw import check_can_draw, draw_plans
     from forestcast.network.load import load_network
 
     if draw is not None:
-        from forestcast.cli.draw import check_can_draw
-
         check_can_draw(draw)
     loaded = load_network(network, default_delay_ms=default_delay_ms)
     who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
@@ -54,16 +53,14 @@ def plan(
     wanted = options.read_request(request or options.request_beside(network), who | how)
 
     plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]
+    if draw is not None:  # Before the text, whose reader may be `head`, which would end us early.
+        draw_plans(loaded, plans, draw)
     if as_json:
         print_json({"plans": plans} if compare else plans[0])
     elif compare:
         _print_comparison(plans)
     else:
         print_plan(plans[0])
-    if draw is not None:
-        from forestcast.cli.draw import draw_plans
-
-        draw_plans(loaded, plans, draw)
 
 
 def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:

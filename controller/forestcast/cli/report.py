@@ -12,6 +12,7 @@ from forestcast.cli.output import Cell, count, ms, number, say, table
 
 PlanDict = Mapping[str, Any]
 
+_RUN_COLUMNS = 60
 _COLOURS = ("blue", "magenta", "cyan", "yellow", "green")
 
 
@@ -92,7 +93,7 @@ def _trees(plan: PlanDict) -> list[tuple[str | None, _Node]]:
 
 
 def _lines(root: _Node) -> Iterator[list[Cell]]:
-    """A run of nodes that does not branch stands on one line. There is no recursion, as trees can be deep."""
+    """A run of nodes that does not branch stands on one line, until that is long. There is no recursion, as trees can be deep."""
     is_unicode = (sys.stdout.encoding or "").lower().startswith("utf")
     arrow, fork, last, stem = (" → ", "├─ ", "└─ ", "│  ") if is_unicode else (" > ", "|- ", "`- ", "|  ")
     pending = [(root, "  ", "  ")]
@@ -101,6 +102,9 @@ def _lines(root: _Node) -> Iterator[list[Cell]]:
         line: list[Cell] = [(lead, "dim"), *_label(node)]
         while len(node.children) == 1:
             (node,) = node.children.values()
+            if sum(len(cell if isinstance(cell, str) else cell[0]) for cell in line) > len(indent) + _RUN_COLUMNS:
+                yield line
+                line = [(indent, "dim")]
             line += [(arrow, "dim"), *_label(node)]
         yield line
         children = sorted(node.children.values(), key=lambda child: bool(child.children))
