@@ -12,7 +12,8 @@ def run(arguments: Sequence[str], apps: Sequence[str]) -> None:
     shim.hush_eventlet()
     import eventlet
 
-    eventlet.monkey_patch()
+    # To patch threads too, it would rummage through every loaded object for locks, and trip over pydantic's.
+    eventlet.monkey_patch(thread=False)
     from oslo_config import cfg
 
     from forestcast.openflow import runtime
