@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from forestcast.cli import exits, options
-from forestcast.cli.options import request_beside
+from forestcast.cli.options import DefaultDelay, NetworkName, request_beside
 from forestcast.cli.output import count, print_json, say
 from forestcast.errors import ForestcastError, InvalidInput
 
@@ -29,20 +29,15 @@ class Runtime(enum.StrEnum):
     OS_KEN = "os-ken"
 
 
-NetworkName = Annotated[
-    str, Argument(help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name.")
-]
 RuntimeName = Annotated[Runtime | None, Option("--runtime", help="Default: Ryu if it is installed, else os-ken.")]
-DefaultDelay = Annotated[
-    str | None, Option(metavar="DELAY", help="The delay of links that have neither a delay nor a length.")
-]
 Logs = Annotated[Path | None, Option(metavar="DIR", help="Keep the controller's and the switches' logs here.")]
 
 
 def demo(
     network: NetworkName = "abilene",
     request: Annotated[
-        str | None, Argument(help="A YAML or JSON file. Default: NETWORK's own, or else one that is made up.")
+        str | None,
+        Argument(metavar="REQUEST", help="A YAML or JSON file. Default: NETWORK's own, or else one that is made up."),
     ] = None,
     bound: options.Bound = None,
     algorithm: options.Algorithm = None,

@@ -32,6 +32,8 @@ class ControllerOptions:
     """Other Ryu apps to run beside Forestcast."""
     settings: Mapping[str, object] = field(default_factory=dict)
     """By their names in the settings file, such as `headroom_ms`."""
+    flags: tuple[str, ...] = ()
+    """More words for its command line."""
     api_port: int = 8080
 
 
@@ -54,7 +56,7 @@ class ControllerProcess:
     @property
     def command(self) -> list[str]:
         # Every address here is the lab's own: loopback, and the wires to the switches.
-        flags = ["--ofp-listen-host", "0.0.0.0", "--wsapi-port", str(self.options.api_port)]
+        flags = ["--ofp-listen-host", "0.0.0.0", "--wsapi-port", str(self.options.api_port), *self.options.flags]
         if self.options.runtime == "ryu":
             return [_script("ryu-manager"), *flags, "forestcast.app", *self.options.apps]
         return [_script("forestcast"), "serve", *flags, *self.options.apps]

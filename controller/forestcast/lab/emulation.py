@@ -77,6 +77,7 @@ class Lab(Ground):
         for server in self.network.servers:
             self._appliances[server.name] = Appliance(server, self.host(server.name))
             self._cleanup.callback(self._appliances[server.name].stop)
+        self._cleanup.callback(self.controller.end)  # Again, so that its log does not end with every switch's going.
         if self._run_controller:
             self.wait_until_ready()
 
@@ -109,7 +110,8 @@ class Lab(Ground):
         try:
             wait_for(lambda: not missing(), "discovery", timeout_s, every_s=0.1)
         except LabError as error:
-            raise LabError(f"{error}: the controller has not found {', '.join(missing())}") from None
+            faults = "".join(f". It logged: {fault}" for fault in self.controller.new_faults()[:1])
+            raise LabError(f"{error}: the controller has not found {', '.join(missing())}{faults}") from None
 
     @property
     def nodes(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from mininet.node import Switch
 from forestcast.lab.controller import OPENFLOW_PORT
 from forestcast.lab.isolation import network_of
 from forestcast.lab.ovs import OpenVSwitch, kernel_has_datapath
-from forestcast.lab.system import run, set_sysctls
+from forestcast.lab.system import LabError, run, set_sysctls
 
 CONTROLLER_ADDRESS = ipaddress.ip_address("198.18.0.1")
 """Where switches find the controller, each over a wire of its own that never leaves the lab."""
@@ -61,6 +61,11 @@ class LabSwitch(Switch):
             self._ovs.stop()
             self._ovs = None
 
+    def vsctl(self, *words: object) -> str:
+        if not self._ovs:
+            raise LabError(f"switch {self.name} is not running")
+        return self._ovs.vsctl(*words)
+
     def ofctl(self, command: str, *arguments: str) -> str:
         return run("ovs-ofctl", "-O", "OpenFlow13", "--no-names", command, self.name, *arguments)
 
@@ -79,7 +84,7 @@ class LabSwitch(Switch):
         """Take away the control channel: close it, or `silently` drop its packets. The rules stay."""
         if not silently:
             # To have no controller at all would make Open vSwitch flush its tables. Nothing listens on port 1.
-            self._dial(1)
+            self.dial(1)
             return
         chains = [f"chain {way} {{ type filter hook {way} priority 0; policy drop; }};" for way in ("input", "output")]
         with network_of(self.pid):
@@ -88,7 +93,7 @@ class LabSwitch(Switch):
     def reconnect(self) -> None:
         with network_of(self.pid):
             run("nft", "flush ruleset")
-        self._dial(OPENFLOW_PORT)
+        self.dial(OPENFLOW_PORT)
 
     def power_off(self) -> None:
         """Its rules are lost, and its neighbours see their ports go down."""
@@ -105,9 +110,9 @@ class LabSwitch(Switch):
         self.power_off()
         self.power_on()
 
-    def _dial(self, port: int) -> None:
-        if self._ovs:
-            self._ovs.vsctl("set", "controller", self.name, f'target="tcp:{CONTROLLER_ADDRESS}:{port}"')
+    def dial(self, port: int, scheme: str = "tcp") -> None:
+        if self.running:
+            self.vsctl("set", "controller", self.name, f'target="{scheme}:{CONTROLLER_ADDRESS}:{port}"')
 
 
 def _address(device: str, near: object, far: object) -> None:
