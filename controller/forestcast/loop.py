@@ -114,7 +114,6 @@ class Loop:
         commands = self._core.take_commands()
         if not commands:
             return
-        # A probe bears the time of the tick, so whatever is done before it is sent counts as delay.
         _guarded(self.switches.send_frames, [command for command in commands if isinstance(command, PacketOut)])
         for command in commands:
             if isinstance(command, RunJob):

@@ -23,6 +23,7 @@ class _BeforeRyu:
         if name == "ryu.cmd" and not self.done:
             self.done = True
             hush_eventlet()
+            _patch_threads_early()
             _restore_already_handled()
             read_config_as_saved()
             sys.excepthook = _report_briefly
@@ -48,6 +49,13 @@ def read_config_as_saved() -> None:
         iniparser.BaseParser.parse(parser, lines)
 
     cfg.ConfigParser.parse = parse  # type: ignore[method-assign,assignment]
+
+
+def _patch_threads_early() -> None:
+    """`ryu-manager` does so only after its imports, and eventlet then logs an error for the locks that they made."""
+    import eventlet
+
+    eventlet.monkey_patch(thread="--enable-debugger" not in sys.argv)
 
 
 def _restore_already_handled() -> None:

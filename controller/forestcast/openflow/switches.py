@@ -1,6 +1,7 @@
 """All control channels: takes the runtime's connections over, keeps them alive, and routes the core's commands."""
 
 import math
+import time
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
@@ -48,12 +49,13 @@ class Switches:
             channel.serve()
 
     def send_frames(self, frames: Iterable[PacketOut]) -> None:
-        batches: dict[int, list[wire.Message]] = {}
-        for dpid, port, frame in frames:
-            batches.setdefault(dpid, []).append(wire.packet_out(port, frame))
+        batches: dict[int, list[PacketOut]] = {}
+        for frame in frames:
+            batches.setdefault(frame.dpid, []).append(frame)
         for dpid, batch in batches.items():
             if (switch := self._live.get(dpid)) is not None:
-                switch.exchanges.tell(batch)
+                now = time.monotonic()
+                switch.exchanges.tell([wire.packet_out(each.port, each.frame_at(now)) for each in batch])
 
     def ask(self, command: WriteTables | ReadTables | ReadCounters) -> None:
         """A command for a switch that is not connected is dropped: the core has been told, or soon will be."""
