@@ -72,7 +72,7 @@ class Discovery:
             self._hear_host(place, frame, received_at)
 
     def tick(self, now: float) -> list[PacketOut]:
-        """The frames to send now. Call it every 10 to 20 ms and send them at once: probes bear `now`."""
+        """The frames to send now. Call it every 10 to 20 ms, and send each one's `frame_at` the moment it leaves."""
         out = self._prober.tick(now)
         self._clear_link_ends()
         for asker, allowance in self._askers:

@@ -1,5 +1,6 @@
 """What discovery is told, what it knows, and what it reports."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,6 +35,11 @@ class PacketOut(NamedTuple):
     dpid: int
     port: int
     frame: bytes
+    restamp: Callable[[float], bytes] | None = None
+    """For a probe: writes it anew for the time at which it really leaves, so that its wait is not taken for delay."""
+
+    def frame_at(self, now: float) -> bytes:
+        return self.restamp(now) if self.restamp else self.frame
 
 
 @dataclass(frozen=True, slots=True)

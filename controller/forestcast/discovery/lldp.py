@@ -10,7 +10,7 @@ from forestcast.discovery.wire import LLDP, ethernet, mac_bytes
 
 _CHASSIS_ID, _PORT_ID, _TIME_TO_LIVE, _ORGANISATION = 1, 2, 3, 127
 _LOCALLY_ASSIGNED = b"\x07"
-_STAMP = struct.Struct("!QI?d")
+_STAMP = struct.Struct("!QI?dd")
 _SIGNATURE_BYTES = 16
 
 
@@ -36,6 +36,9 @@ class Probe(NamedTuple):
     bounce: bool
     """Whether the far switch is to send it back, not hand it to the controller."""
     sent_at: float
+    """The time of its tick, which all the probes of a round share."""
+    lag_s: float = 0.0
+    """How much later it left."""
 
 
 class Signer:
@@ -45,15 +48,16 @@ class Signer:
         # The clock may start again after a reboot. A salt keeps an earlier run's probes from looking fresh.
         self._keyed = hmac.new(key, secrets.token_bytes(16), "sha256")
 
-    def write(self, origin: Place, bounce: bool, sent_at: float) -> bytes:
-        body = _TEMPLATE % origin + _STAMP.pack(*origin, bounce, sent_at)
+    def write(self, origin: Place, bounce: bool, sent_at: float, left_at: float | None = None) -> bytes:
+        lag_s = 0.0 if left_at is None else left_at - sent_at
+        body = _TEMPLATE % origin + _STAMP.pack(*origin, bounce, sent_at, lag_s)
         return ethernet(_DESTINATIONS[bounce], LLDP, body + self._sign(body) + bytes(2))
 
     def read(self, frame: bytes) -> Probe | None:
         if not hmac.compare_digest(frame[_SIGNATURE_AT:_END_AT], self._sign(frame[14:_SIGNATURE_AT])):
             return None
-        dpid, port, bounce, sent_at = _STAMP.unpack_from(frame, _STAMP_AT)
-        return Probe(Place(dpid, port), bounce, sent_at)
+        dpid, port, bounce, sent_at, lag_s = _STAMP.unpack_from(frame, _STAMP_AT)
+        return Probe(Place(dpid, port), bounce, sent_at, lag_s)
 
     def _sign(self, body: bytes) -> bytes:
         signature = self._keyed.copy()

@@ -7,6 +7,7 @@ nothing is counted.
 
 import math
 import random
+from functools import partial
 
 from forestcast.discovery.facts import CONTROLLER_PORT, LiveLink, PacketOut, Place
 from forestcast.discovery.link import Link
@@ -93,7 +94,10 @@ class Prober:
 
     def hear(self, place: Place, frame: bytes, received_at: float) -> None:
         probe = self._signer.read(frame)
-        if probe is None or not 0 <= received_at - probe.sent_at <= self._timing.stale_s:
+        if probe is None:
+            return
+        received_at -= probe.lag_s
+        if not 0 <= received_at - probe.sent_at <= self._timing.stale_s:
             return
         origin = probe.origin
         if origin.port == CONTROLLER_PORT:
@@ -121,7 +125,7 @@ class Prober:
             else:
                 self._search(due, now)
         self._allowance.spend(len(out))
-        # All bear one time but leave one by one. No route may always be the one that waits.
+        # A switch works through its probes one by one. No route may always be the one that waits.
         self._random.shuffle(out)
         return out
 
@@ -257,7 +261,8 @@ class Prober:
         self._agenda.set(switch, now + self._spread(_LOOP_S))
 
     def _send(self, place: Place, bounce: bool, now: float) -> None:
-        self._out.append(PacketOut(place.dpid, place.port, self._signer.write(place, bounce, now)))
+        write = partial(self._signer.write, place, bounce, now)
+        self._out.append(PacketOut(place.dpid, place.port, write(), write))
 
 
 def _cause_of_loss(link: Link) -> str:

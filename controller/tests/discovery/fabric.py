@@ -27,6 +27,7 @@ class Fabric:
         self.channel_ms = defaultdict(lambda: 0.5)
         self.noise_ms = lambda: self.random.expovariate(1 / 0.1)
         self.link_noise_ms = lambda: 0
+        self.send_lag_ms = lambda out: 0
         self.loss = 0
         self.cut = set()
         """Ports whose frames vanish."""
@@ -91,7 +92,10 @@ class Fabric:
     def step(self):
         for out in self.discovery.tick(self.now):
             self.sent.append(out)
-            self._over_channel(out.dpid, "down", self._packet_out, out)
+            if lag_ms := self.send_lag_ms(out):
+                self._at(self.now + lag_ms / 1000, self._send_late, out)
+            else:
+                self._over_channel(out.dpid, "down", self._packet_out, out)
         self._advance(TICK_S)
         self.changes += self.discovery.take_changes()
 
@@ -135,6 +139,9 @@ class Fabric:
             when = self.now + (self.channel_ms[dpid] + self.noise_ms()) / 1000
             when = self._channel_free_at[dpid, direction] = max(when, self._channel_free_at[dpid, direction])
             self._at(when, action, *arguments)
+
+    def _send_late(self, out):
+        self._over_channel(out.dpid, "down", self._packet_out, out._replace(frame=out.frame_at(self.now)))
 
     def _packet_out(self, out):
         place = Place(out.dpid, out.port)

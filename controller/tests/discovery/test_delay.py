@@ -3,6 +3,7 @@
 import pytest
 
 from discovery.fabric import Fabric, triangle
+from forestcast.discovery.facts import CONTROLLER_PORT
 
 
 def busy(fabric):
@@ -135,3 +136,10 @@ def test_a_cut_is_still_noticed_by_a_controller_that_runs_in_slices():
         fabric.step()
         fabric.stall_controller(0.1)
     assert [change.before.a for change in fabric.link_changes()] == [fabric.ends[0][0]]
+
+
+def test_the_time_that_probes_wait_to_leave_is_not_delay():
+    fabric = triangle()
+    fabric.send_lag_ms = lambda out: 0 if out.port == CONTROLLER_PORT else fabric.random.uniform(3, 12)
+    fabric.settled()
+    assert [fabric.link(n).delay_ms for n in range(3)] == pytest.approx([5, 10, 20], abs=0.15)
