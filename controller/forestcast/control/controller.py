@@ -52,6 +52,7 @@ class Controller:
         self._news = News(parts, self._keeper, improver)
         self._operator = Operator(parts, editor, self._keeper, improver)
         parts.switches.on_read = self._keeper.on_read
+        parts.updater.on_written = lambda session: self._keeper.wake([session])
         watcher = ServerWatcher(parts, self._news.server_changed)
         for task in parts.switches.audit(), TrafficCounter(parts).run(), watcher.run(), self._keep_storing():
             self._loop.background(task)

@@ -66,12 +66,12 @@ class Operator(Declarations):
             raise InvalidInput("group: a session needs a multicast address, such as 239.1.1.1")
         _refuse_delay_blind(request)
         if key is None:
-            return self._settled(await self._editor.create(await self._locate(request), None, None))
+            return self._view(await self._editor.create(await self._locate(request), None, None))
         digest = hashlib.sha256(json.dumps(request.to_dict(), sort_keys=True).encode()).hexdigest()
         async with self._registry.key_lock(key):
             session = self._registry.with_key(key)
             if session is None:
-                return self._settled(await self._editor.create(await self._locate(request), key, digest))
+                return self._view(await self._editor.create(await self._locate(request), key, digest))
             if session.digest != digest:
                 raise Conflict(f"this Idempotency-Key made session {session.id}, from a different request")
             return self._view(session)
@@ -136,11 +136,8 @@ class Operator(Declarations):
             demand = replace(session.demand, request=request, receivers=receivers)
             if "servers" in changed:
                 self._parts.router.check_servers(demand)
-            try:
-                await (self._edit_in_place if changed <= _NO_NEW_PLAN else self._replan)(session, demand)
-                self._registry.note(session, event, f"{what}; now {outline(session.layout.plan)}")
-            finally:  # A change that was taken back leaves rules to remove, too.
-                self._keeper.wake([session])
+            await (self._edit_in_place if changed <= _NO_NEW_PLAN else self._replan)(session, demand)
+            self._registry.note(session, event, f"{what}; now {outline(session.layout.plan)}")
         self._keeper.hope()
         return self._view(session)
 
@@ -170,10 +167,6 @@ class Operator(Declarations):
         demand = Demand(request, hosts[request.source], {name: hosts[name] for name in names})
         self._parts.router.check_servers(demand)
         return demand
-
-    def _settled(self, session: Session) -> SessionView:
-        self._keeper.wake([session], urgent=session.request.open_to_joins or bool(session.health.troubles))
-        return describe_session(session)
 
     def _view(self, session: Session) -> SessionView:
         return describe_session(self._registry.current(session))

@@ -1,5 +1,6 @@
 """Move a session from one layout to the next: all the way, or not at all."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from forestcast.control.capacity import Ledger, usage_of
@@ -44,6 +45,8 @@ class Updater:
     ) -> None:
         self._loop, self._outbox, self._topology = loop, outbox, topology
         self._ledger, self._registry, self._installer = ledger, registry, installer
+        self.on_written: Callable[[Session], None] = lambda _: None
+        """Told of every commit, also of one that was taken back: either leaves rules to drain."""
 
     async def prepare(self, session: Session, query: Query, outcome: Outcome) -> tuple[Layout, bool]:
         """The layout for a plan, and whether moving to it is seamless. Call `commit` with no wait in between."""
@@ -91,6 +94,8 @@ class Updater:
             self._installer.retire(session, layout)
             self._installer.confirm(session)
             raise
+        finally:
+            self.on_written(session)
         self._registry.set_layout(session, layout)
         self._registry.unsaved[session.number] = session
         session.unserved, session.planned_at = outcome.unserved, self._loop.time

@@ -1,0 +1,246 @@
+"""Random requests, failures, refused rules and crashes, judged by following packets through the fake switches.
+
+Set FORESTCAST_CHAOS_SEEDS to run more seeds than the usual few.
+"""
+
+import os
+import random
+from collections import Counter
+
+import pytest
+from support.networks import CHAIN, random_network
+from support.stream import Stream
+
+from forestcast.errors import ForestcastError
+from forestcast.network.schema import LinkPatch
+from forestcast.planning.request import Receiver, SessionPatch, parse_request
+
+SEEDS = range(*map(int, os.environ.get("FORESTCAST_CHAOS_SEEDS", "12").split(":")))
+STREAMS = {("h0", "239.1.1.1"): CHAIN, ("h1", "239.1.1.1"): CHAIN, ("h0", "239.2.2.2"): [], ("h1", "ff3e::1"): CHAIN}
+"""The chain of each source and group."""
+AUDIENCE = ["h2", "h3", "h4", "h5", "h6"]
+NOTICED_S = 5
+"""Every fault is noticed within this time."""
+
+
+class Chaos:
+    def __init__(self, simulate, seed, transparent):
+        self.rng, self.transparent = random.Random(seed), transparent
+        network = random_network(self.rng, hosts=8, transparent=transparent or None, capacity_mbps=100)
+        self.sim = sim = simulate(network, seed=seed, audit_s=2, max_settle_s=4, tidy_s=3, retry_s=1)
+        self.plane = sim.plane
+        sim.write_s = lambda: self.rng.choice([0.0005, 0.002, 0.02])
+        sim.job_s = lambda job: self.rng.choice([0.001, 0.01, 0.2])
+        sim.after_write = self.check_packets
+        self.undo = []
+        self.disturbed_at = sim.now
+        self.pending = []
+        self.present, self.absent = {}, set()
+        """What answers have promised: sessions with the receivers that they surely have or lack, and deleted ones."""
+
+    # What must hold after every single write to a switch
+
+    def check_packets(self):
+        for (source, group), chain in STREAMS.items():
+            arrivals = self.plane.trace(source, group)  # fails on a loop
+            for place, packet in arrivals:
+                assert (list(packet.applied), packet.tag) == (chain, None)
+                assert place in map(self.plane.place, AUDIENCE)
+            if self.transparent or not chain:
+                assert len({place for place, _ in arrivals}) == len(arrivals), "a receiver gets a packet twice"
+
+    # What must hold after every step
+
+    def check_reports(self):
+        sessions = self.sessions()
+        for link in self.sim.call(lambda op: op.topology())["links"]:
+            assert max(link["used_ab_mbps"], link["used_ba_mbps"]) <= link["capacity_mbps"]
+        assert not self.absent & sessions.keys()
+        for session_id, receivers in self.present.items():
+            names = parse_request({**sessions[session_id]["request"], "open_to_joins": True}).bounds()
+            assert {host: host in names for host in receivers} == receivers
+        if self.sim.now > self.disturbed_at + NOTICED_S and not self.sim.mute and all(f.done for f in self.pending):
+            for session in sessions.values():
+                if session["state"] == "active":
+                    self.check_served(session)
+
+    def check_served(self, session):
+        request = parse_request({**session["request"], "open_to_joins": True})
+        delays_ms = {place: packet.delay_ms for place, packet in self.plane.trace(request.source, request.group)}
+        for host, bound_ms in request.bounds().items():
+            assert delays_ms.get(self.plane.place(host), bound_ms + 9) < bound_ms + 0.01, (host, session)
+
+    # What must hold in the end
+
+    def check_settled(self):
+        while self.undo:
+            self.heal()
+        self.sim.until(lambda: all(future.done for future in self.pending), 120)
+        self.sim.run(25)
+        self.check_reports()
+        sessions = self.sessions().values()
+        needed = Counter()
+        for session in sessions:
+            request, plan = session["request"], session["plan"]
+            served = sorted(receiver["name"] for receiver in plan["receivers"])
+            assert self.plane.reached(request["source"], request["group"]) == served
+            if session["state"] != "active":  # Others may have taken its bandwidth or its server meanwhile.
+                assert request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent), session
+            needed[int(session["id"])] = bool(served) + len(plan["links"]) + len(plan["servers"])
+        tables = self.plane.tables.values()
+        assert Counter(flow.session for table in tables for flow in table.flows.values()) == +needed
+        for table in tables:
+            assert sorted(table.groups) == sorted(flow.group_id for flow in table.flows.values())
+            assert sorted(table.meters) == sorted(flow.meter_id for flow in table.flows.values() if flow.meter_id)
+
+    def sessions(self):
+        return {view["id"]: view for view in self.sim.call(lambda op: op.sessions(op.session_ids()))}
+
+    # Requests. None is waited for, so they overlap each other and the failures.
+
+    def ask(self, operation, then=lambda result: None):
+        def conclude(future):
+            if future.error is None:
+                then(future.result())
+            elif not isinstance(future.error, ForestcastError):
+                raise future.error
+
+        future = self.sim.submit(operation)
+        self.pending.append(future)
+        future.when_done(conclude)
+
+    def some_session(self):
+        return self.rng.choice(list(self.sessions()) or ["99"])
+
+    def create(self, **terms):
+        rng = self.rng
+        source, group = rng.choice(list(STREAMS))
+        request = {
+            "source": source,
+            "group": group,
+            "chain": STREAMS[source, group],
+            "receivers": rng.sample(AUDIENCE, rng.randint(1, 4)),
+            "delay_bound_ms": rng.choice([25, 40, 90]),
+            "algorithm": rng.choice(["pa", "ca", "refine"]),
+            "effort": 0.05,
+            "bandwidth_mbps": rng.choice([None, None, 30]),
+            "priority": rng.randint(0, 2),
+        }
+        self.ask(
+            lambda op: op.create_session(parse_request(request | terms)),
+            lambda view: self.present.setdefault(view["id"], {}),
+        )
+
+    def delete(self):
+        session_id = self.some_session()
+        self.present.pop(session_id, None)
+        self.ask(lambda op: op.delete_session(session_id), lambda _: self.absent.add(session_id))
+
+    def join_or_leave(self, session_id=None, hosts=AUDIENCE):
+        session_id, host, joining = session_id or self.some_session(), self.rng.choice(hosts), self.rng.random() < 0.6
+        receivers, number = self.present.get(session_id, {}), len(self.pending)
+        receivers.pop(host, None)
+        self.ask(
+            lambda op: op.join(session_id, Receiver(host=host)) if joining else op.leave(session_id, host),
+            lambda _: receivers.update({host: joining} if len(self.pending) == number + 1 else {}),
+        )
+
+    def patch(self):
+        session_id = self.some_session()
+        changes = self.rng.choice(
+            [
+                {"delay_bound_ms": self.rng.choice([20, 30, 45, 90])},
+                {"algorithm": self.rng.choice(["pa", "ca", "refine"])},
+                {"servers": self.rng.choice([None, ["nfv0"], ["nfv1"], ["nfv2", "nfv3", "nfv4", "nfv5"]])},
+                {"bandwidth_mbps": self.rng.choice([None, 10, 45])},
+            ]
+        )
+        self.ask(lambda op: op.patch_session(session_id, SessionPatch(**changes)))
+
+    def reprice(self):
+        links = self.sim.call(lambda op: op.topology())["links"]
+        for link in self.rng.sample(links, min(len(links), 3)):
+            patch = LinkPatch(cost=self.rng.randint(1, 20))
+            self.ask(lambda op, link=link, patch=patch: op.patch_link(link["id"], patch))
+
+    def drain(self):
+        name = self.rng.choice(list(self.plane.servers))
+        self.ask(lambda op: op.drain_server(name, True))
+        self.undo.append(lambda: self.ask(lambda op: op.drain_server(name, False)))
+
+    # Failures
+
+    def fail(self):
+        sim, rng = self.sim, self.rng
+        link, dpid = rng.choice(self.plane.network.links), rng.choice(list(self.plane.tables))
+        port = self.plane.place(rng.choice([*self.plane.servers, *self.plane.hosts]))
+        delay_ms = self.plane.wires[self.plane.ends(link.a, link.b)[0]][1]
+        set_failed = rng.choice(
+            [
+                lambda failed: sim.set_link(link.a, link.b, not failed),
+                lambda failed: sim.set_link(link.a, link.b, not failed),
+                lambda failed: sim.set_cut(link.a, link.b, failed),
+                lambda failed: sim.set_delay(link.a, link.b, delay_ms + 30 if failed else delay_ms % 30),
+                lambda failed: sim.set_port(port, not failed),
+                lambda failed: sim.set_power(dpid, not failed),
+                lambda failed: sim.set_channel(dpid, not failed),
+                lambda failed: sim.set_mute(dpid, failed),
+                lambda failed: (sim.refusing.add if failed else sim.refusing.discard)(dpid),
+            ]
+        )
+        set_failed(True)
+        self.undo.append(lambda: set_failed(False))
+        self.disturbed_at = sim.now
+
+    def heal(self):
+        if self.undo:
+            self.undo.pop(self.rng.randrange(len(self.undo)))()
+            self.disturbed_at = self.sim.now
+
+    def delete_a_rule(self):
+        table = self.rng.choice(list(self.plane.tables.values()))
+        if table.flows:
+            del table.flows[match := self.rng.choice(list(table.flows))]
+            table.on_flow_lost(match)
+            self.disturbed_at = self.sim.now
+
+    def crash(self):
+        self.sim.crash()
+        self.pending.clear()
+        self.sim.run(self.rng.choice([0, 0.5]))
+        self.sim.start()
+        self.disturbed_at = self.sim.now
+
+    def play(self, steps, weights):
+        for _ in range(steps):
+            self.rng.choices(list(weights), list(weights.values()))[0]()
+            self.sim.run(self.rng.choice([0.001, 0.005, 0.02, 0.06, 0.3, 0.3, 1.5, NOTICED_S + 0.1]))
+            self.check_reports()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_nothing_breaks_the_invariants(simulate, seed):
+    chaos = Chaos(simulate, seed, transparent=seed % 2 == 0)
+    for _ in range(5):
+        chaos.create()
+        chaos.sim.run(0.3)
+    requests = {chaos.create: 3, chaos.delete: 1, chaos.join_or_leave: 4, chaos.patch: 4, chaos.drain: 1, chaos.reprice: 1}
+    chaos.play(50, {**requests, chaos.fail: 5, chaos.heal: 6, chaos.delete_a_rule: 1, chaos.crash: 2})
+    chaos.check_settled()
+    assert chaos.sim.writes
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_overlapping_planned_changes_and_crashes_cost_no_packet(simulate, seed):
+    chaos = Chaos(simulate, seed, transparent=True)
+    stayers, others = AUDIENCE[:3], AUDIENCE[3:]
+    chaos.create(source="h0", group="239.1.1.1", chain=CHAIN, receivers=stayers, delay_bound_ms=200)
+    chaos.sim.until(chaos.sessions)
+    stream = Stream(chaos.sim, "h0", "239.1.1.1", gap_s=0.01)
+    changes = {chaos.patch: 6, chaos.drain: 1, chaos.heal: 2, chaos.reprice: 2, chaos.crash: 1}
+    chaos.play(25, {**changes, (lambda: chaos.join_or_leave("1", others)): 4})
+    stream.stop()
+    assert set(stayers) <= set(stream.whole_for())
+    assert not any(stream.doubled(host) for host in others)
+    assert stream.treatments() == {(tuple(CHAIN), None)}
+    chaos.check_settled()
