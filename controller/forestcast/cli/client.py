@@ -38,6 +38,8 @@ class Client:
             parts = urlsplit(url.strip() if "://" in url else f"http://{url.strip()}")
             if parts.scheme not in ("http", "https") or not parts.hostname or parts.username or " " in parts.netloc:
                 raise ValueError
+            if parts.netloc.endswith(":") or parts.port == 0:  # As from `host:$PORT` with no PORT: do not guess 80.
+                raise ValueError
             self._address = (parts.hostname.encode("idna").decode(), parts.port)
         except ValueError:
             raise InvalidInput("--url (FORESTCAST_URL) must look like http://127.0.0.1:8080") from None

@@ -173,13 +173,17 @@ class _Map:
             handles.append(Line2D([], [], color=_FAINT, label="link: delay / cost"))
         if any(map(is_late, self.plan["receivers"])):
             handles.append(Line2D([], [], color=_LATE, marker="o", linestyle="", label="over its bound"))
-        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 2 if self.is_detailed else 3, "borderaxespad": 0}
+        place = {
+            "loc": "upper left",
+            "bbox_to_anchor": (0, 0),
+            "ncols": 2 if self.is_detailed else 3,
+            "borderaxespad": 0,
+        }
         self.axes.legend(handles=handles, frameon=False, fontsize=9, **place)
 
     def draw_labels(self) -> None:
         """The most telling labels go first, each on the side where it covers least. One with no room is left out."""
         import numpy as np
-        from matplotlib.patheffects import withStroke
         from matplotlib.transforms import Bbox
 
         to_pixels = self.axes.transData.transform
@@ -187,10 +191,10 @@ class _Map:
         ends = [to_pixels([self.points[a], self.points[b]]) for a, b, _ in self.hops][:_MAX_ARROWS]
         strokes = np.array([a + (b - a) * step / 16 for a, b in ends for step in range(17)])
         placed: list[Any] = []
-        halo = [withStroke(linewidth=2.5, foreground="white")]
+        backing = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5}
         for switch, text, is_needed, style in self._labels()[:_MAX_LABELS]:
             label = self.axes.annotate(text, self.points[switch], (0, 0), textcoords="offset points", **style)
-            label.set(path_effects=halo, zorder=4, annotation_clip=False)
+            label.set(bbox=backing, zorder=4, annotation_clip=False)
             choices: list[tuple[int, int, int, dict[str, Any], Any]] = []
             for side in _sides((11 if switch in self.marked else 6) * self.scale):
                 label.set(**side)

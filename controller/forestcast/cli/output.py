@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -26,6 +27,15 @@ def say(*cells: Cell) -> None:
 
 def complain(kind: str, message: object) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def waiting(text: str) -> AbstractContextManager[Any]:
+    """A spinner while slow work is done, if someone is there to see it."""
+    if not sys.stderr.isatty():
+        return nullcontext()
+    from rich.console import Console
+
+    return Console(stderr=True).status(_text(text), spinner="line")
 
 
 def print_json(value: Any, indent: int | None = 2) -> None:

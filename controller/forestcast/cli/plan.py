@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from forestcast.cli import options
-from forestcast.cli.output import Cell, ms, number, print_json, table
+from forestcast.cli.output import Cell, ms, number, print_json, table, waiting
 from forestcast.cli.report import PlanDict, is_late, print_plan, remarks
+from forestcast.errors import InvalidInput
 
 if TYPE_CHECKING:
     from forestcast.network.model import Network
@@ -45,6 +46,8 @@ def plan(
     from forestcast.cli.draw import check_can_draw, draw_plans
     from forestcast.network.load import load_network
 
+    if compare and algorithm:
+        raise InvalidInput("give --compare or --algorithm, not both")
     if draw is not None:
         check_can_draw(draw)
     loaded = load_network(network, default_delay_ms=default_delay_ms)
@@ -52,7 +55,8 @@ def plan(
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
     wanted = options.read_request(request or options.request_beside(network), who | how)
 
-    plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]
+    with waiting("Planning. The first run after an install also compiles the planner."):
+        plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]
     if draw is not None:  # Before the text, whose reader may be `head`, which would end us early.
         draw_plans(loaded, plans, draw)
     if as_json:

@@ -93,7 +93,7 @@ def _trees(plan: PlanDict) -> list[tuple[str | None, _Node]]:
 
 
 def _lines(root: _Node) -> Iterator[list[Cell]]:
-    """A run of nodes that does not branch stands on one line, until that is long. There is no recursion, as trees can be deep."""
+    """A run of nodes that does not branch shares a line. There is no recursion, as trees can be deep."""
     is_unicode = (sys.stdout.encoding or "").lower().startswith("utf")
     arrow, fork, last, stem = (" → ", "├─ ", "└─ ", "│  ") if is_unicode else (" > ", "|- ", "`- ", "|  ")
     pending = [(root, "  ", "  ")]

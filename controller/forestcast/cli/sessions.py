@@ -28,6 +28,11 @@ def connect(url: str, ca_file: str | None) -> "Client":
     return Client(url, ca_file)
 
 
+def cause(problem: Mapping[str, str]) -> str:
+    receiver, text = problem["receiver"], problem["cause"]
+    return text if text.startswith(f"{receiver} ") else f"{receiver}: {text}"
+
+
 @app.command()
 def create(
     request: Annotated[
@@ -87,7 +92,7 @@ def show(
     else:
         _print_session(answer)
         say()
-        table(("Time", "Event", "Detail"), ((h["time"], h["event"], h["detail"]) for h in answer["history"]))
+        table(("Time, UTC", "Event", "Detail"), map(_history_row, answer["history"]))
     if check and answer["state"] != "active":
         raise Exit(exits.Exit.NOT_ACTIVE)
 
@@ -143,7 +148,7 @@ def join(
         return
     served = (item for item in answer["plan"]["receivers"] if item["name"] == receiver.host)
     delay = "".join(f": {ms(item['delay_ms'])} ms, bound {number(item['bound_ms'])} ms" for item in served)
-    say(f"{receiver.host} joined {answer['id']}{delay}. The session is ", state(answer["state"]), ".")
+    say(f"{receiver.host} joined session {answer['id']}{delay}. The session is ", state(answer["state"]), ".")
 
 
 @app.command()
@@ -157,7 +162,7 @@ def leave(session: Session, host: Host, as_json: Json = False, url: Url = DEFAUL
     if as_json:
         print_json(client.call("GET", "sessions", session_id))
     else:
-        say(f"{host} left {session_id}.")
+        say(f"{host} left session {session_id}.")
 
 
 @app.command()
@@ -169,7 +174,7 @@ def delete(session: Session, as_json: Json = False, url: Url = DEFAULT_URL, ca_f
     if as_json:
         print_json({"id": session_id})
     else:
-        say(f"Deleted {session_id}.")
+        say(f"Deleted session {session_id}.")
 
 
 def _id_of(client: "Client", session: str) -> str:
@@ -196,13 +201,17 @@ def _summary_row(session: Mapping[str, Any]) -> list[Any]:
     return [*names, *figures, str(session["traffic"]["packets"])]
 
 
+def _history_row(entry: Mapping[str, str]) -> list[str]:
+    return [entry["time"].removesuffix("+00:00").replace("T", " "), entry["event"], entry["detail"]]
+
+
 def _print_session(session: Mapping[str, Any]) -> None:
     request = session["request"]
     chain = f" through {', '.join(request['chain'])}" if request.get("chain") else ""
     stream = f": {request['group']} from {request['source']}{chain}, under {number(request['delay_bound_ms'])} ms"
     say((f"Session {session['id']}", "bold"), " is ", state(session["state"]), stream)
     for problem in session["problems"]:
-        say((f"  {problem['receiver']}: {problem['cause']}", "red"))
+        say((f"  {cause(problem)}", "red"))
     if session["members"]:
         say(f"Joined by IGMP or MLD: {', '.join(session['members'])}")
     if session["traffic"]["packets"]:

@@ -8,7 +8,7 @@ from typer import Option
 
 from forestcast.cli.options import DEFAULT_URL, CaFile, Json, Url
 from forestcast.cli.output import Cell, complain, count, ms, number, print_json, say, state, table
-from forestcast.cli.sessions import connect
+from forestcast.cli.sessions import cause, connect
 from forestcast.errors import Unavailable
 
 if TYPE_CHECKING:
@@ -83,7 +83,8 @@ def watch(
         if as_json:
             print_json({"event": kind, "data": data}, indent=None)
         else:
-            say((time.strftime("%H:%M:%S  "), "dim"), *_describe(kind, data, told))
+            for line in _describe(kind, data, told):
+                say((time.strftime("%H:%M:%S  "), "dim"), *line)
         if seen == limit:
             return
 
@@ -108,17 +109,20 @@ def _events(client: "Client") -> Iterator[tuple[str, Any]]:
         time.sleep(_RETRY_S)
 
 
-def _describe(kind: str, data: View, told: dict[str, Any]) -> list[Cell]:
-    """`told` holds each session's last printed history entry, so that an old cause is not given for a new event."""
+def _describe(kind: str, data: View, told: dict[str, Any]) -> list[list[Cell]]:
+    """The lines for an event. `told` holds each session's last printed history entry.
+
+    One event may stand for several changes in quick succession, so there is a line for each entry since.
+    """
     if kind == "session_deleted":
         told.pop(data["id"], None)
-        return [f"session {data['id']} deleted"]
+        return [[f"session {data['id']} deleted"]]
     if kind != "session":
-        return [str(data.get("message", kind))]
-    latest = data["history"][-1] if data["history"] else None
-    why = f"; {latest['event']}: {latest['detail']}" if latest and latest != told.get(data["id"]) else ""
-    told[data["id"]] = latest
-    plan = data["plan"]
-    figures = f", {count(len(plan['receivers']), 'receiver')}, cost {number(plan['cost'])}"
-    problems = [(f"; {problem['receiver']}: {problem['cause']}", "red") for problem in data["problems"]]
-    return [f"session {data['id']} ({data['request']['group']}) ", state(data["state"]), figures, why, *problems]
+        return [[str(data.get("message", kind))]]
+    history, last = data["history"], told.get(data["id"])
+    news = history[history.index(last) + 1 :] if last in history else history[-1:]
+    told[data["id"]] = history[-1] if history else None
+    name = f"session {data['id']} ({data['request']['group']})"
+    lines: list[list[Cell]] = [[f"{name} {entry['event']}: {entry['detail']}"] for entry in news] or [[name]]
+    lines[-1] += [" [", state(data["state"]), *((f"; {cause(item)}", "red") for item in data["problems"]), "]"]
+    return lines

@@ -2,12 +2,12 @@
 
 import importlib.resources
 import json
-import os
 from pathlib import Path
 
 from forestcast.errors import InvalidInput, Unreadable
 from forestcast.network.graphs import Graph, from_node_link
 from forestcast.network.names import suggest
+from forestcast.network.text import no_such_file
 
 
 def bundled_topologies() -> dict[str, Path]:
@@ -37,12 +37,7 @@ def unknown_network(name: str) -> Unreadable:
     """The error for a name that is no file and no known network, with the nearest that is."""
     path = Path(name)
     if path.suffix or path.is_absolute():
-        folder = os.path.dirname(name)
-        try:
-            beside = os.listdir(folder or ".")
-        except (OSError, ValueError):
-            beside = []
-        return Unreadable(f"cannot read {name}: no such file{suggest(path.name, beside)}")
+        return no_such_file(name)
     bundled, keys = bundled_topologies(), _topohub_keys()
     hint = suggest(name, keys) if "/" in name else suggest(name, [*(key.partition("/")[2] for key in keys), *bundled])
     return Unreadable(

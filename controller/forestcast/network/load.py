@@ -40,6 +40,8 @@ def load_network(source: Any, *, default_delay_ms: float | str | None = None, ne
     name, content = _open(source)
     if isinstance(content, Mapping) and "nodes" in content and ("edges" in content or "links" in content):
         content = from_node_link(content, name)
+    if isinstance(content, Mapping) and "receivers" in content and "links" not in content:
+        raise InvalidInput(f"{name} is a request, not a network; the network comes first")
     if isinstance(content, Graph):
         content = graph_to_dict(content, name, default)
     return network_from_dict(content, name, default)

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import yaml
 
 from forestcast.errors import Unreadable
-from forestcast.network.names import quoted
+from forestcast.network.names import quoted, suggest
 
 MAX_FILE_BYTES = 64 << 20
 MAX_DEPTH = 32
@@ -55,6 +55,8 @@ def decode(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
+        if encoding is None and b"\0" in data:
+            raise Unreadable(f"{name}: not text (it holds NUL bytes)") from None
         if encoding:
             raise Unreadable(f"{name}: not text, or {encoding.upper()} that is cut short or damaged") from None
         line = data.count(b"\n", 0, error.start) + 1
@@ -74,8 +76,20 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
             return read_limited(file, str(path))
     except Unreadable:
         raise
+    except FileNotFoundError:
+        raise no_such_file(str(path)) from None
     except (OSError, ValueError, RuntimeError) as error:
         raise Unreadable(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def no_such_file(path: str) -> Unreadable:
+    """The error for a missing file, with the nearest name in its folder."""
+    folder, name = os.path.split(os.path.expanduser(path))
+    try:
+        beside = os.listdir(folder or ".")
+    except (OSError, ValueError):
+        beside = []
+    return Unreadable(f"cannot read {path}: no such file{suggest(name, beside)}")
 
 
 def read_limited(file: BinaryIO, name: str) -> bytes:

@@ -123,6 +123,7 @@ def test_a_file_wins_over_a_bundled_network_of_its_name(save):
         ("sndlib/polsca", "(did you mean 'sndlib/polska'?)"),
         (".", ". is a directory"),
         ({}, "has no switches, links, hosts or servers"),
+        ({"receivers": ["tv1"]}, "is a request, not a network"),
         (7, "a network is a path, a name, a mapping or a NetworkX graph, not int"),
     ],
 )
