@@ -105,7 +105,7 @@ class PlanJob:
             raise Infeasible(refused, full)
         for receiver in hopeless:
             del targets[receiver.name]
-            unserved[receiver.name] = "; ".join([str(receiver), *frozen, *full])
+            unserved[receiver.name] = "; ".join([*frozen, *full]) or "no working path reaches it"
 
     def _obstacles(self, network: Network, hopeless: list[Unserved]) -> tuple[list[str], list[str]]:
         """The unwritable switches and the shortages on the way that these receivers would take were there none."""

@@ -25,6 +25,7 @@ class SwitchDown:
     """The control channel is gone. The switch may well be forwarding."""
 
     dpid: int
+    cause: str = ""
 
 
 @dataclass(frozen=True, slots=True)

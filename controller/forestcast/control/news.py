@@ -32,7 +32,8 @@ class News:
             return
         self._parts.discovery.switch_down(event.dpid, self._loop.now)
         self._parts.switches.disconnect(switch)
-        self._tell(f"switch {switch.name} (dpid {switch.dpid}) lost its control channel", logging.WARNING)
+        cause = f": {event.cause}" if event.cause else ""
+        self._tell(f"switch {switch.name} (dpid {switch.dpid}) lost its control channel{cause}", logging.WARNING)
         self._keeper.wake(self._registry.on_switch(event.dpid), urgent=False)
 
     def port_changed(self, event: PortChanged) -> None:

@@ -75,31 +75,43 @@ class Repairer:
         )
 
     async def _attempt(self, session: Session, demand: Demand, problems: frozenset[Problem], care: Care) -> None:
-        started, old, is_retry = self._loop.now, session.layout, problems == care.excused
-        care.retries = care.retries + 1 if is_retry else 0
+        care.retries = care.retries + 1 if problems == care.excused else 0
         care.retry_at = self._loop.time + self._policy.retry_s * 2 ** min(care.retries, 2)
-        hurt = {name for kind, name in problems if kind in ("cut", "late") and name in demand.hosts}
-        drained = sorted(name for kind, name in problems if kind == "drained")
-        why = summarise(session, hurt) or (f"{some(drained)} is drained" if drained else "")
+        drains = frozenset(problem for problem in problems if problem[0] == "drained")
+        care.excused, complaints = frozenset(), []
+        if problems - drains:
+            care.excused, complaint = await self._repair(session, demand, problems - drains, care.retries > 1)
+            complaints.append(complaint)
+        if drains and (complaint := await self._vacate(session, sorted(name for _, name in drains))):
+            care.excused |= drains
+            complaints.append(complaint)
+        self._complain(session, care, "; ".join(filter(None, complaints)))
 
-        query = Query(demand, session.working & demand.hosts.keys(), old.plan, background=care.retries > 1)
+    async def _repair(
+        self, session: Session, demand: Demand, problems: frozenset[Problem], background: bool
+    ) -> tuple[frozenset[Problem], str]:
+        """Returns what is still wrong, and why if the edit failed. A server in use will do, although it is drained."""
+        started, old = self._loop.now, session.layout
+        hurt = {(kind, name) for kind, name in problems if kind in ("cut", "late") and name in demand.hosts}
+        why = summarise(session, {name for _, name in hurt})
+        drained = set(old.plan.servers) - self._parts.topology.silent_servers
+        query = Query(demand, session.working & demand.hosts.keys(), old.plan, drained, background)
         complaint = await self._edit(session, query)
-        # That it cannot leave a server, or change its members, must not keep a session from the rest.
-        failed = bool(complaint)
-        if failed and drained and len(drained) < len(problems):
-            failed = bool(await self._edit(session, replace(query, excused=drained)))
-        if failed and hurt and demand is not old.demand:
-            await self._edit(session, replace(query, demand=old.demand, excused=drained))
+        if complaint and hurt and demand is not old.demand:  # Members that cannot be changed must not hold up a repair.
+            await self._edit(session, replace(query, demand=old.demand))
+        if session.layout is old:
+            return problems, complaint
+        self._record(session, old, "repaired" if any(kind == "cut" for kind, _ in hurt) else "rerouted", why, started)
+        return self._left_uncured(session) | (problems - hurt if complaint else frozenset()), complaint
 
-        care.excused = frozenset()
-        if session.layout is not old:
-            care.excused = self._left_uncured(session)
-            event = "repaired" if any(kind == "cut" for kind, _ in problems) else "rerouted"
-            self._record(session, old, event, why, started)
-        if complaint:
-            cured = {("cut", name) for name in hurt} if session.layout is not old else set()
-            care.excused |= problems - cured
-        self._complain(session, care, complaint)
+    async def _vacate(self, session: Session, drained: list[str]) -> str:
+        """Move off drained servers, unless that would cost a receiver the stream."""
+        started, old = self._loop.now, self._registry.current(session).layout
+        complaint = await self._edit(
+            session, Query(old.demand, session.working or session.health.delays_ms.keys(), old.plan)
+        )
+        self._record(session, old, "rerouted", f"{some(drained)} is drained", started)
+        return complaint
 
     def _left_uncured(self, session: Session) -> frozenset[Problem]:
         """What the planner could do nothing about, as opposed to what has gone wrong since."""

@@ -1,6 +1,7 @@
 import logging
 
 import pytest
+
 from support.networks import diamond
 from support.simulation import Simulation
 

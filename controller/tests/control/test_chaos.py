@@ -8,12 +8,12 @@ import random
 from collections import Counter
 
 import pytest
-from support.networks import CHAIN, random_network
-from support.stream import Stream
 
 from forestcast.errors import ForestcastError
 from forestcast.network.schema import LinkPatch
 from forestcast.planning.request import Receiver, SessionPatch, parse_request
+from support.networks import CHAIN, random_network
+from support.stream import Stream
 
 SEEDS = range(*map(int, os.environ.get("FORESTCAST_CHAOS_SEEDS", "12").split(":")))
 STREAMS = {("h0", "239.1.1.1"): CHAIN, ("h1", "239.1.1.1"): CHAIN, ("h0", "239.2.2.2"): [], ("h1", "ff3e::1"): CHAIN}
@@ -85,7 +85,9 @@ class Chaos:
             served = sorted(receiver["name"] for receiver in plan["receivers"])
             assert self.plane.reached(request["source"], request["group"]) == served
             if session["state"] != "active":  # Others may have taken its bandwidth or its server meanwhile.
-                assert request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent), session
+                assert request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent), (
+                    session
+                )
             needed[int(session["id"])] = bool(served) + len(plan["links"]) + len(plan["servers"])
         tables = self.plane.tables.values()
         assert Counter(flow.session for table in tables for flow in table.flows.values()) == +needed
@@ -224,7 +226,14 @@ def test_nothing_breaks_the_invariants(simulate, seed):
     for _ in range(5):
         chaos.create()
         chaos.sim.run(0.3)
-    requests = {chaos.create: 3, chaos.delete: 1, chaos.join_or_leave: 4, chaos.patch: 4, chaos.drain: 1, chaos.reprice: 1}
+    requests = {
+        chaos.create: 3,
+        chaos.delete: 1,
+        chaos.join_or_leave: 4,
+        chaos.patch: 4,
+        chaos.drain: 1,
+        chaos.reprice: 1,
+    }
     chaos.play(50, {**requests, chaos.fail: 5, chaos.heal: 6, chaos.delete_a_rule: 1, chaos.crash: 2})
     chaos.check_settled()
     assert chaos.sim.writes

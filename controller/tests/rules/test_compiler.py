@@ -1,0 +1,138 @@
+"""Random plans, compiled and written to fake switches, and judged by where packets go."""
+
+import itertools
+import random
+from dataclasses import replace
+
+import pytest
+
+from forestcast.errors import Conflict
+from forestcast.network.load import load_network
+from forestcast.planning.planner import plan
+from forestcast.rules.entries import IN_PORT
+from forestcast.rules.labels import label
+from forestcast.rules.mirror import Mirror
+from forestcast.rules.order import rounds
+from forestcast.rules.tree import Tree, build_nodes, compile_rules
+from support.dataplane import DataPlane
+from support.networks import CHAIN, GROUP, random_network
+
+HOSTS = [f"h{n}" for n in range(1, 9)]
+
+
+class Bench:
+    def __init__(self, network):
+        self.plane = DataPlane(network)
+        self.mirrors = {dpid: Mirror() for dpid in self.plane.tables}
+        self.tree = Tree(GROUP, self.plane.hosts["h0"].ip)
+
+    def plan(self, receivers, chain, rng=None):
+        """With `rng`, costs are drawn afresh, which gives another forest."""
+        network = self.plane.network
+        if rng:
+            network = replace(network, links=tuple(replace(link, cost=rng.randint(1, 30)) for link in network.links))
+        request = {"source": "h0", "chain": chain, "receivers": receivers, "delay_bound_ms": 500}
+        return plan(network, {**request, "algorithm": rng.choice(["pa", "ca"]) if rng else "pa"})
+
+    def label(self, forest):
+        plane = self.plane
+        nodes = build_nodes(forest, plane.hosts["h0"], plane.hosts, plane.servers, plane.dpids)
+
+        def is_free(parent, node, tag):
+            return all((flow.match.in_port, flow.match.tag) != (node.in_port, tag) for flow in self.flows(node.dpid))
+
+        return label(self.tree._replace(nodes=nodes), self.tree, is_free)
+
+    def flows(self, dpid):
+        return self.mirrors[dpid].flows()
+
+    def install(self, tree, rng=None):
+        """Yields after each write. Within a round, the switches work in any order."""
+        needed = [rule for rule in compile_rules(tree) if not self.mirrors[rule.dpid].holds(1, rule)]
+        for batch in rounds(needed, lambda rule: self.mirrors[rule.dpid].flow(rule.match) is not None):
+            for rule in rng.sample(batch, len(batch)) if rng else batch:
+                for write in self.mirrors[rule.dpid].put(1, rule):
+                    assert self.plane.tables[rule.dpid].write(write) is None
+                    yield rule
+        self.tree = tree
+
+    def serve(self, forest):
+        return list(self.install(self.label(forest).tree))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_each_receiver_gets_each_packet_once_processed_and_untagged(seed):
+    rng = random.Random(seed)
+    bench = Bench(random_network(rng, switches=rng.randint(3, 14), hosts=9))
+    receivers, chain = rng.sample(HOSTS, rng.randint(1, 7)), rng.choice([CHAIN, CHAIN, CHAIN[:1], []])
+    forest = bench.plan(receivers, chain, rng)
+    bench.serve(forest)
+
+    assert bench.plane.reached("h0", GROUP) == sorted(receivers)
+    planned_ms = {bench.plane.place(receiver.name): receiver.delay_ms for receiver in forest.receivers}
+    for place, packet in bench.plane.trace("h0", GROUP):
+        assert (list(packet.applied), packet.tag) == (chain, None)
+        assert packet.delay_ms == pytest.approx(planned_ms[place])
+    assert bench.plane.reached("h0", "239.9.9.9") == []
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_every_step_of_an_update_is_safe(seed):
+    rng = random.Random(seed)
+    transparent = seed % 2 == 0
+    bench = Bench(random_network(rng, switches=9, hosts=9, transparent=transparent or None))
+    receivers = rng.sample(HOSTS, 5)
+    bench.serve(bench.plan(receivers, CHAIN))
+    for _ in range(5):
+        before, receivers = receivers, rng.sample(HOSTS, 5)
+        tree, seamless = bench.label(bench.plan(receivers, CHAIN, rng))
+        assert seamless or not transparent
+        for _ in bench.install(tree, rng):
+            assert {(p.applied, p.tag) for _, p in bench.plane.trace("h0", GROUP)} <= {(tuple(CHAIN), None)}
+            reached = bench.plane.reached("h0", GROUP)
+            assert set(reached) <= {*before, *receivers}
+            if seamless:
+                assert len(reached) == len(set(reached))
+                assert set(before) & set(receivers) <= set(reached)
+        assert bench.plane.reached("h0", GROUP) == sorted(receivers)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_other_host_can_send_into_the_tree_with_any_tag_or_address(seed):
+    rng = random.Random(seed)
+    bench = Bench(random_network(rng, hosts=9))
+    bench.serve(bench.plan(HOSTS[:5], CHAIN))
+    tags = {node.tag for node in bench.tree.nodes}
+    genuine = bench.plane.packet("h0", GROUP)
+    assert list(bench.plane.step(bench.plane.place("h0"), genuine))
+    for host, tag in itertools.product(HOSTS, tags):
+        assert not list(bench.plane.step(bench.plane.place(host), genuine._replace(tag=tag)))
+    for forged in (genuine._replace(sender="10.9.9.9"), *(genuine._replace(tag=tag) for tag in tags - {None})):
+        assert not list(bench.plane.step(bench.plane.place("h0"), forged))
+
+
+def line(*hosts):
+    links = [{"a": a, "b": b, "delay_ms": 1} for a, b in itertools.pairwise("abcd")]
+    return load_network({"links": links, "hosts": [{"name": f"h{n}", "switch": s} for n, s in enumerate(hosts)]})
+
+
+def test_a_join_adds_its_branch_and_rewrites_one_rule():
+    bench = Bench(line("a", "b", "d"))
+    bench.serve(bench.plan(["h1"], []))
+    written = bench.serve(bench.plan(["h1", "h2"], []))
+    assert [rule.dpid for rule in written] == [3, 3, 4, 4, 2]
+
+
+def test_a_receiver_behind_the_sources_port_is_sent_back_out_of_it():
+    bench = Bench(line("a", "b"))
+    bench.plane.hosts["h1"] = replace(bench.plane.hosts["h0"], name="h1")
+    bench.serve(plan(line("a", "a"), {"source": "h0", "receivers": ["h1"], "delay_bound_ms": 5}))
+    assert [bucket.port for bucket in compile_rules(bench.tree)[0].buckets] == [IN_PORT]
+    assert [place for place, _ in bench.plane.trace("h0", GROUP)] == [bench.plane.place("h0")]
+
+
+def test_running_out_of_tags_is_a_conflict():
+    bench = Bench(line("a", "b"))
+    tree = bench.label(bench.plan(["h1"], [])).tree
+    with pytest.raises(Conflict, match="no tag is left"):
+        label(tree, Tree(GROUP), lambda *_: False)
