@@ -34,18 +34,21 @@ def body_model(handler: Callable[..., Any]) -> type[BaseModel] | None:
 
 
 def document(app: OpenAPI) -> dict[str, Any]:
-    """The generated document, with examples. It asks for the token only where one is set."""
-    spec = app.api_doc
+    """The generated document, with examples and the limits in force. It asks for the token only where one is set."""
+    spec, config = app.api_doc, app.extensions["forestcast"].config
+    schemas = spec["components"]["schemas"]
+    for fields in (schemas[name]["properties"] for name in ("Request", "SessionPatch")):
+        fields["receivers"]["maxItems"] = min(fields["receivers"]["maxItems"], config.max_receivers)
+        fields["effort"]["maximum"] = min(fields["effort"]["maximum"], config.max_effort)
     # flask-openapi3 drops the examples that the models carry.
     bodies = filter(None, map(body_model, app.view_functions.values()))
-    for name, examples in (
-        {model.__name__: model.model_json_schema()["examples"] for model in bodies} | ANSWERS
-    ).items():
-        spec["components"]["schemas"][name]["examples"] = examples
+    own = {model.__name__: model.model_json_schema()["examples"] for model in bodies}
+    for name, examples in (own | ANSWERS).items():
+        schemas[name]["examples"] = examples
     for operation in (operation for path in spec["paths"].values() for operation in path.values()):
         operation["responses"] = dict(sorted(operation["responses"].items()))
         if "description" in operation:
             operation["description"] = operation["description"].replace("<br/>", " ")
-    spec["security"] = [{"token": []}] if app.extensions["forestcast"].config.token else []
+    spec["security"] = [{"token": []}] if config.token else []
     spec["paths"]["/healthz"]["get"]["security"] = []
     return spec

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import contextmanager
 
 from selenium import webdriver
 from selenium.webdriver.common.by import By
@@ -14,6 +15,9 @@ _FLAGS = (
     "--disable-component-update",
     "--disable-dev-shm-usage",
     "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 )
@@ -33,8 +37,31 @@ class Browser:
         for flag in (*_FLAGS, *(["--no-sandbox"] if os.geteuid() == 0 else [])):
             options.add_argument(flag)
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(_program("chromedriver")))
-        size = {"width": 1440, "height": 860, "deviceScaleFactor": 1, "mobile": False}
+        self.resize(1440, 860)
+
+    def resize(self, width, height):
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+
+    @contextmanager
+    def without_polling(self):
+        """Pages that are opened meanwhile have no periodic timers."""
+        script = self.driver.execute_cdp_cmd(
+            "Page.addScriptToEvaluateOnNewDocument", {"source": "setInterval = () => 0"}
+        )
+        try:
+            yield
+        finally:
+            self.driver.execute_cdp_cmd("Page.removeScriptToEvaluateOnNewDocument", script)
+
+    @contextmanager
+    def without_content_policy(self):
+        """Lets one of our own pages stand in for another site's."""
+        self.driver.execute_cdp_cmd("Page.setBypassCSP", {"enabled": True})
+        try:
+            yield
+        finally:
+            self.driver.execute_cdp_cmd("Page.setBypassCSP", {"enabled": False})
 
     def open(self, url):
         self.driver.get(url)

@@ -69,11 +69,11 @@ function switchOf(endpoint, { hosts, switches }) {
   return host?.switch ?? switches.find((node) => node.dpid === dpid)?.name;
 }
 
-/** The port by which a flow leaves its switch. */
-export const exit = (flow) => key(flow.from, flow.from_port);
+/** The link that a flow crosses, and the way in which it does. */
+export const crossing = (flow) => key(flow.from, flow.from_port, flow.to, flow.to_port);
 
 export function sameRoute(flows, others) {
-  const [one, other] = [flows, others].map((list) => list.map(exit).sort().join());
+  const [one, other] = [flows, others].map((list) => list.map(crossing).sort().join());
   return one === other;
 }
 

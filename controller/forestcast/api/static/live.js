@@ -6,7 +6,7 @@ const POLL_MS = 3000;
 const LEAST_GAP_MS = 250;
 const RETRY_MS = 1000;
 const MOST_CHANGES = 20;
-const REMEMBER_LOST_LINK_MS = 600_000;
+const REMEMBER_LOST_MS = 600_000;
 
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -15,7 +15,7 @@ export class Live {
   connection = "connecting";
   /** What is wrong with the controller or the connection to it, in words. */
   trouble = null;
-  /** Links that vanished while the page was open stay in it for a while, with `lostAt` set. */
+  /** Links and switches that vanished while the page was open stay in it for a while, with `lostAt` set. */
   topology = null;
   summaries = null;
   session = null;
@@ -39,15 +39,21 @@ export class Live {
     setInterval(() => this.connection === "live" && !document.hidden && this.refresh(), POLL_MS);
     // A browser allows a host six connections in all, so a tab that is out of sight gives up its stream.
     document.addEventListener("visibilitychange", () => document.hidden && this.#stream.abort());
-    for (;; await pause(RETRY_MS)) {
-      if (document.hidden) continue;
-      this.#stream = new AbortController();
-      try {
-        for await (const event of api.events(this.#stream.signal)) this.#receive(event);
-      } catch (error) {
-        if (!this.#stream.signal.aborted) this.#lose(error);
-        if (error.status === 401) api.setToken(await this.askForToken(api.hasToken()));
-      }
+    for (;;) {
+      const error = document.hidden ? null : await this.#follow();
+      if (error?.status === 401) api.setToken(await this.askForToken(api.hasToken()));
+      else await pause(RETRY_MS);
+    }
+  }
+
+  /** Reads events until the stream ends, and gives the error if one ended it. */
+  async #follow() {
+    this.#stream = new AbortController();
+    try {
+      for await (const event of api.events(this.#stream.signal)) this.#receive(event);
+    } catch (error) {
+      if (!this.#stream.signal.aborted) this.#lose(error);
+      return error;
     }
   }
 
@@ -66,8 +72,10 @@ export class Live {
     this.#refreshing = true;
     while (this.#outdated) {
       this.#outdated = false;
+      const started = performance.now();
       await this.#read().catch((error) => this.#lose(error));
-      await pause(LEAST_GAP_MS);
+      // A controller that is slow to answer is busy, perhaps with repairs, so it is asked less often.
+      await pause(Math.min(POLL_MS, Math.max(LEAST_GAP_MS, 3 * (performance.now() - started))));
     }
     this.#refreshing = false;
   }
@@ -92,7 +100,7 @@ export class Live {
       id === null ? null : api.get(api.sessionPath(id)).catch(nullIfMissing),
       api.get("healthz").then(storeTrouble, (error) => `The controller is not ready: ${error.message}`),
     ]);
-    this.topology = { ...topology, links: [...topology.links, ...this.#lostLinks(topology)] };
+    this.topology = withLost(topology, this.topology ?? topology);
     this.summaries = list.sessions;
     // An event that came meanwhile may be newer than this answer.
     if (id === this.#selected && sessionEvents === this.#sessionEvents) {
@@ -104,15 +112,6 @@ export class Live {
     this.onChange();
   }
 
-  #lostLinks({ links, switches }) {
-    const live = new Set(links.map((link) => link.id));
-    const names = new Set(switches.map(({ name }) => name));
-    return (this.topology?.links ?? [])
-      .filter((link) => !live.has(link.id) && names.has(link.a) && names.has(link.b))
-      .map((link) => ({ lostAt: Date.now(), ...link }))
-      .filter((link) => Date.now() - link.lostAt < REMEMBER_LOST_LINK_MS);
-  }
-
   #lose(error) {
     this.#stream.abort();
     const cause = error instanceof api.Problem ? error.message : "The connection to the controller broke";
@@ -121,6 +120,20 @@ export class Live {
     this.trouble = error.status === 401 ? null : `${cause}.${stale} Trying again…`;
     this.onChange();
   }
+}
+
+/** The topology `now`, with the switches and links that have lately vanished from it marked by `lostAt`. */
+function withLost(now, before) {
+  const lost = (kind, id) => {
+    const present = new Set(now[kind].map((item) => item[id]));
+    return before[kind]
+      .filter((item) => !present.has(item[id]))
+      .map((item) => ({ lostAt: Date.now(), ...item }))
+      .filter((item) => Date.now() - item.lostAt < REMEMBER_LOST_MS);
+  };
+  // The order of the switches decides the schematic layout, and a failure should not move them.
+  const switches = [...now.switches, ...lost("switches", "name")].sort((a, b) => (a.name < b.name ? -1 : 1));
+  return { ...now, switches, links: [...now.links, ...lost("links", "id")] };
 }
 
 function nullIfMissing(error) {

@@ -50,7 +50,8 @@ function navigate() {
 function ask(dialog) {
   dialog.returnValue = "";
   dialog.showModal();
-  return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue), { once: true }));
+  // The event comes a frame late, by when the dialog may have been opened again.
+  return new Promise((resolve) => (dialog.onclose = () => dialog.open || resolve(dialog.returnValue)));
 }
 
 async function askForToken(refused) {

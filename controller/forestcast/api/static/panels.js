@@ -12,6 +12,7 @@ export const sessionLink = (id) => `#session=${encodeURIComponent(id)}`;
 export const problem = (text) => html("p", { class: "problem", role: "alert" }, text);
 export const empty = (text) => html("p", { class: "empty" }, text);
 
+const isLive = (item) => !item.lostAt;
 const hint = (text) => html("p", { class: "hint" }, text);
 const dot = (tone) => html("i", { class: `dot ${tone}` });
 const badge = (state, text = state) => html("span", { class: `state ${state}` }, text);
@@ -44,8 +45,8 @@ export function totals({ switches, links, servers }, summaries) {
   const total = (items, one, many) => html("span", {}, html("b", {}, items.length), ` ${items.length === 1 ? one : many}`);
   const byState = Map.groupBy(summaries, ({ state }) => state);
   return [
-    total(switches, "switch", "switches"),
-    total(links.filter((link) => !link.lostAt), "link", "links"),
+    total(switches.filter(isLive), "switch", "switches"),
+    total(links.filter(isLive), "link", "links"),
     total(servers, "server", "servers"),
     total(summaries, "session", "sessions"),
     STATES.slice(0, 2).map((state) => byState.has(state) && badge(state, `${byState.get(state).length} ${state}`)),
@@ -128,7 +129,7 @@ export function planPanel(plan, figure) {
 
 export function networkPanel({ switches, links, hosts, servers }, changes) {
   const share = (link) => linkUse(link) / (link.capacity_mbps ?? Infinity);
-  const busy = links.filter((link) => !link.lostAt && linkUse(link)).sort((a, b) => share(b) - share(a));
+  const busy = links.filter((link) => isLive(link) && linkUse(link)).sort((a, b) => share(b) - share(a));
   const load = (used, capacity) => [
     capacity ? gauge(used, capacity, loadTone(used, capacity)) : html("td", { class: "hint" }, "no limit"),
     html("td", { class: "number" }, capacity ? [percent(used, capacity), html("span", {}, ` of ${rate(capacity)}`)] : rate(used)),
@@ -141,12 +142,15 @@ export function networkPanel({ switches, links, hosts, servers }, changes) {
     html("tr", {}, nameCell(server.name, server.state), load(server.used_mbps, server.capacity_mbps)),
     html("tr", {}, html("td", { class: "about", colspan: 3 }, [`${server.state} at ${server.switch}`, ...server.functions].join(" · "))),
   ];
-  const headless = switches.filter(({ connected }) => !connected).map(({ name }) => name);
+  const faults = {
+    "Switches gone": switches.filter((node) => !isLive(node)).map(({ name }) => name),
+    "No control channel": switches.filter((node) => isLive(node) && !node.connected).map(({ name }) => name),
+    "Links down": links.filter((link) => !isLive(link)).map(({ a, b }) => `${a} – ${b}`),
+  };
   return [
     html("div", { class: "heading" }, html("h2", {}, "Network and capacity")),
-    headless.length > 0 && problem(`No control channel: ${some(headless)}`),
-    links.filter((link) => link.lostAt).map(({ a, b }) => problem(`Link down: ${a} – ${b}`)),
-    figures([switches.length, "switches"], [hosts.length, "hosts"], [servers.length, "servers"]),
+    Object.entries(faults).map(([fault, names]) => names.length > 0 && problem(`${fault}: ${some(names)}`)),
+    figures([switches.filter(isLive).length, "switches"], [hosts.length, "hosts"], [servers.length, "servers"]),
     html("h3", {}, "Fullest links"),
     busy.length ? html("table", { id: "fullest" }, busy.slice(0, 12).map(linkRow)) : hint("No session has reserved bandwidth."),
     html("h3", {}, "Servers"),

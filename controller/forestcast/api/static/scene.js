@@ -1,7 +1,7 @@
 // Draws links, flows, switches and labels in screen coordinates, so that zooming makes room instead of bigger text.
 
 import { svg } from "./dom.js";
-import { exit, key } from "./forest.js";
+import { crossing, key } from "./forest.js";
 import { linkUse, loadTone, ms, percent, rate, shorten } from "./format.js";
 import { textWidth } from "./labels.js";
 
@@ -29,10 +29,10 @@ export function drawScene({ topology, points, forest, before, show, focus, space
   for (const wire of thick) space.avoid(curve(wire));
 
   const flows = wires.flatMap((wire) => wire.flows.map((flow, lane) => drawFlow(wire, flow, lane, fade(flow))));
-  const switches = topology.switches.map(({ name, connected }) => {
+  const switches = topology.switches.map(({ name, connected, lostAt }) => {
     const { x, y } = points.get(name);
     const r = tones.has(name) ? radius + 2 : radius;
-    const look = `${tones.has(name) ? `used ${tones.get(name)}` : ""} ${connected ? "" : "headless"}`;
+    const look = `${tones.has(name) ? `used ${tones.get(name)}` : ""} ${lostAt ? "gone" : connected ? "" : "headless"}`;
     space.take({ x, y, width: 2 * r, height: 2 * r });
     return svg("circle", { class: `switch ${look}`, cx: x, cy: y, r, "data-switch": name });
   });
@@ -40,8 +40,9 @@ export function drawScene({ topology, points, forest, before, show, focus, space
   // In order of importance, since the first to ask get the room.
   const leaders = [];
   const badges = (stops) => drawBadges(stops, points, space, fade, leaders);
-  const names = (used) =>
-    [...points].filter(([name]) => tones.has(name) === used).map(([name, at]) => drawName(name, at, used, space));
+  const isMain = (name) => tones.has(name) || !tones.size || show === "load";
+  const names = (main) =>
+    [...points].filter(([name]) => isMain(name) === main).map(([name, at]) => drawName(name, at, main, space));
   const labels = [
     badges(forest.stops),
     names(true),
@@ -57,8 +58,9 @@ export function drawScene({ topology, points, forest, before, show, focus, space
 /** Gives each link its ends, a bend that parts it from parallel links, the flows that cross it, and their `change`. */
 function route(links, points, flows, before) {
   const [now, then] = [flows, before ?? flows].map((list) => {
-    const leaving = Map.groupBy(list, exit);
-    return (link) => [key(link.a, link.a_port), key(link.b, link.b_port)].flatMap((end) => leaving.get(end) ?? []);
+    const crossings = Map.groupBy(list, crossing);
+    return ({ a, a_port, b, b_port }) =>
+      [key(a, a_port, b, b_port), key(b, b_port, a, a_port)].flatMap((way) => crossings.get(way) ?? []);
   });
   const change = (link) => (now(link).length > then(link).length ? "added" : then(link).length && !now(link).length && "dropped");
   const drawn = links.filter(({ a, b }) => points.has(a) && points.has(b));
@@ -108,10 +110,10 @@ function drawFlow(wire, flow, lane, look) {
   );
 }
 
-function drawName(name, at, used, space) {
+function drawName(name, at, main, space) {
   const text = shorten(name);
-  const box = space.placeAround(at, textWidth(text) + 4, 13, used ? [8, 13] : [6], !used);
-  return box && svg("text", { class: `label ${used ? "used" : ""}`, x: box.x, y: box.y }, text);
+  const box = space.placeAround(at, textWidth(text) + 4, 13, main ? [8, 13] : [6], !main);
+  return box && svg("text", { class: `label ${main ? "used" : ""}`, x: box.x, y: box.y }, text);
 }
 
 /** Writes the link's delay or load, if that leaves `slack` pixels of it bare. */

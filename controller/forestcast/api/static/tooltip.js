@@ -1,7 +1,7 @@
 // The details of the switch or link under the pointer.
 
 import { byId, html, render } from "./dom.js";
-import { plain, some, use } from "./format.js";
+import { clock, plain, some, use } from "./format.js";
 
 export function attachTooltip(map, currentTopology) {
   const tooltip = byId("tooltip");
@@ -23,9 +23,11 @@ export function attachTooltip(map, currentTopology) {
   });
 }
 
+const lostSince = ({ lostAt }) => `Seen to be down at ${clock(lostAt)}`;
+
 function describeLink(link) {
   const title = `${link.a} port ${link.a_port} – ${link.b} port ${link.b_port}`;
-  if (link.lostAt) return [title, `Seen to be down at ${new Date(link.lostAt).toLocaleTimeString("en-GB")}`];
+  if (link.lostAt) return [title, lostSince(link)];
   return [
     title,
     `Delay ${plain(link.delay_ms)} ms, jitter ${plain(link.jitter_ms)} ms, cost ${plain(link.cost)}`,
@@ -37,6 +39,7 @@ function describeLink(link) {
 
 function describeSwitch(node, { hosts, servers }) {
   const here = (items) => items.filter((item) => item.switch === node.name);
+  if (node.lostAt) return [`${node.name}, dpid ${node.dpid}`, lostSince(node)];
   const names = here(hosts).map((host) => host.name);
   return [
     `${node.name}, dpid ${node.dpid}`,
