@@ -96,5 +96,18 @@ def overdrawn(quotas: list[Quota], parents: Array) -> list[list[int]]:
     return []
 
 
+def allotted(graph: Graph, quotas: list[Quota], valid: Array, wished: Array) -> Graph:
+    """A part of the graph in which every tree keeps to the quotas, and which holds the tree `valid`.
+
+    The room that it leaves goes first to the stages that the tree `wished` has there.
+    """
+    needed, liked = set(arcs_of(valid).tolist()), set(arcs_of(wished).tolist())
+    banned = []
+    for room, shares in quotas:
+        ranked = sorted(reversed(shares), key=lambda share: (needed.isdisjoint(share), liked.isdisjoint(share)))
+        banned += [arc for share in ranked[max(room, 0) :] for arc in share]
+    return without(graph, np.array(banned, np.int64))
+
+
 def _each_without(graph: Graph, shares: list[list[int]]) -> Iterator[Graph]:
-    return (without(graph, np.array(share)) for share in shares)
+    return (without(graph, np.array(share, np.int64)) for share in shares)

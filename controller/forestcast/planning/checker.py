@@ -8,7 +8,7 @@ from forestcast.errors import InvalidPlan
 from forestcast.network.model import Network
 from forestcast.planning.limits import Limits
 from forestcast.planning.memo import per_fabric
-from forestcast.planning.problem import Problem
+from forestcast.planning.problem import Problem, switches_of
 from forestcast.planning.result import Hop, Plan, Visit
 
 _Node = tuple[str, int]
@@ -122,8 +122,9 @@ def _check_frozen(problem: Problem, plan: Plan, frozen: frozenset[str], previous
         found: list[tuple[object, ...]] = [(visit.switch, visit) for visit in plan.visits]
         for hop in plan.links:
             found += [(end, hop.tail, hop.tail_port, hop.head, hop.stage) for end in (hop.tail, hop.head)]
-        found += [(problem.receivers[r.name].switch, r.name) for r in plan.receivers if r.name in problem.receivers]
+        found += [(r.path[-1 if r.name in switches else -2], r.name) for r in plan.receivers]
         return {use for use in found if use[0] in frozen}
 
+    switches = switches_of(problem.network)
     if frozen and (new := uses(plan) - (uses(previous) if previous else set())):
         raise InvalidPlan(f"the plan changes {min(str(use[0]) for use in new)}, which is frozen")

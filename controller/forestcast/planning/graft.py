@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from forestcast.network.model import Network
-from forestcast.planning.admission import frozen_nodes, full_arcs, quotas_of, within
-from forestcast.planning.attach import attach_terminal
+from forestcast.planning.admission import frozen_nodes, full_arcs, overdrawn, quotas_of, within
+from forestcast.planning.attach import Bias, attach_terminals
 from forestcast.planning.checker import check
 from forestcast.planning.compiled import Array, kernel
 from forestcast.planning.graph import Graph, arcs_of, paths_to, queue_for, shortest_paths, terminals_of, without
@@ -33,7 +33,11 @@ def graft(
     stages = StageGraph(problem)
     quotas, arcs = quotas_of(stages, limits), stages.graph.arcs
     full, frozen = full_arcs(stages, quotas), frozen_nodes(stages, limits)
-    kept, keeps_path = _still_good(stages, previous, full)
+    given_up = full.copy()
+    kept, keeps_path = _still_good(stages, previous, given_up)
+    while shares := overdrawn(quotas, kept):
+        given_up[shares[-1]] = True
+        kept, keeps_path = _still_good(stages, previous, given_up)
 
     # With no other way into a kept node, whatever is added leaves the kept paths alone.
     banned = ((kept != NONE) | frozen)[arcs["head"]] | frozen[arcs["tail"]] | full
@@ -46,10 +50,10 @@ def graft(
     return plan
 
 
-def _still_good(stages: StageGraph, previous: Plan, full: Array) -> tuple[Array, Array]:
+def _still_good(stages: StageGraph, previous: Plan, given_up: Array) -> tuple[Array, Array]:
     """The paths of `previous` that are whole and timely today, and a mask of the receivers that they serve."""
-    graph = stages.graph
-    visits, served = set(previous.visits), {receiver.name for receiver in previous.receivers}
+    graph, receivers = stages.graph, stages.problem.receivers
+    visits, served = set(previous.visits), {receiver.name: receiver.path[-2:] for receiver in previous.receivers}
     old = [arc for hop in previous.links if (arc := stages.arc_of(hop)) != NONE]
     for number, (server, stage_in, stage_out) in enumerate(stages.candidates):
         if Visit(server.name, server.switch, stage_in, stage_out) in visits:
@@ -58,10 +62,10 @@ def _still_good(stages: StageGraph, previous: Plan, full: Array) -> tuple[Array,
         old.append(len(graph.arcs) - 1)
     lengths = np.full(len(graph.arcs), np.inf)
     lengths[old] = graph.arcs["delay"][old]
-    lengths[full] = np.inf
+    lengths[given_up] = np.inf
     arrival, parents = shortest_paths(graph.arcs, graph.leaving, lengths)
     keeps_path = arrival[stages.receiver_nodes] <= stages.receiver_deadlines
-    keeps_path &= np.array([name in served for name in stages.problem.receivers], np.bool_)
+    keeps_path &= np.array([host.switch in served.get(name, ()) for name, host in receivers.items()], np.bool_)
     return paths_to(graph, parents, stages.receiver_nodes[keeps_path]), keeps_path
 
 
@@ -75,5 +79,4 @@ def _complete(graph: Graph, kept: Array) -> Array:
 @kernel
 def _attach_all(graph: Graph, tree: Tree, queue: Queue, kept: Array, terminals: Array) -> None:
     load(graph, tree, kept)
-    for terminal in terminals:
-        attach_terminal(graph, tree, queue, terminal)
+    attach_terminals(graph, tree, queue, terminals, Bias(0.0, 0, NONE, 0.0))

@@ -19,7 +19,7 @@ TICK_MS = 2.0**-30
 
 
 class Adjacency(NamedTuple):
-    """The arcs at node v are `arcs[first[v] : first[v + 1]]`."""
+    """The arcs at node v are `arcs[first[v] : first[v + 1]]`, cheapest first."""
 
     first: Array
     arcs: Array
@@ -42,7 +42,7 @@ def in_ticks(delay_ms: Array) -> Array:
 
 
 def new_graph(arcs: Array, deadline: Array) -> Graph:
-    leaving, entering = (_adjacency(arcs[end], len(deadline)) for end in ("tail", "head"))
+    leaving, entering = (_adjacency(arcs, end, len(deadline)) for end in ("tail", "head"))
     return Graph(arcs, leaving, entering, deadline, *shortest_paths(arcs, leaving, arcs["delay"]))
 
 
@@ -71,24 +71,37 @@ def queue_for(graph: Graph) -> Queue:
     return new_queue(len(graph.deadline), len(graph.arcs), horizon_ms)
 
 
-def shortest_paths(arcs: Array, leaving: Adjacency, lengths: Array, start: int = ROOT) -> tuple[Array, Array]:
-    """Dijkstra's distances and parents. Of equally short paths it takes the cheapest."""
-    nodes = len(leaving.first) - 1
-    distance, parents = np.full(nodes, np.inf), np.full(nodes, NONE, np.int64)
-    _dijkstra(arcs, leaving, np.array(lengths), start, new_queue(nodes, len(arcs)), distance, parents)
+def usable(graph: Graph, field: str) -> Array:
+    """Each arc's cost or delay, or infinity if it may not be used."""
+    return np.where(graph.arcs["delay"] < np.inf, graph.arcs[field], np.inf)
+
+
+def shortest_paths(arcs: Array, along: Adjacency, lengths: Array, start: int = ROOT) -> tuple[Array, Array]:
+    """Dijkstra's distances and parents. Of equally short paths it takes the cheapest.
+
+    It gives the distances from `start` along a graph's `leaving`, and those to `start` along its `entering`.
+    """
+    nodes = len(along.first) - 1
+    distance, parents = np.full(nodes, np.inf), np.full(nodes, NONE)
+    _dijkstra(arcs, along, np.array(lengths), start, new_queue(nodes, len(arcs)), distance, parents)
     return distance, parents
 
 
-def prune(graph: Graph, chosen: Array) -> Array:
-    """The paper's pruning principle and leaf removal, on a mask of arcs.
+def with_twins(graph: Graph, chosen: Array) -> Array:
+    """A mask of arcs, with each of its links in both directions."""
+    both = chosen.copy()
+    both[arcs_of(graph.arcs["twin"][chosen])] = True
+    return both
 
-    In the union of the chosen links every node keeps the parent that reaches it soonest, which breaks all circles
-    and parts all servers. Then the branches that serve no terminal go. No terminal's delay grows. O(m log n).
+
+def prune(graph: Graph, chosen: Array, lengths: Array) -> Array:
+    """The paper's pruning principle and leaf removal, on a mask of arcs. O(m log n).
+
+    In the union of the chosen links every node keeps the parent that reaches it soonest, by `lengths`. That breaks all
+    circles and parts all servers, and no terminal's delay grows. Then the branches that serve no terminal go.
     """
-    twins = graph.arcs["twin"][chosen]
-    lengths = np.where(chosen, graph.arcs["delay"], np.inf)
-    lengths[arcs_of(twins)] = graph.arcs["delay"][arcs_of(twins)]
-    return paths_to(graph, shortest_paths(graph.arcs, graph.leaving, lengths)[1], terminals_of(graph))
+    parents = shortest_paths(graph.arcs, graph.leaving, np.where(with_twins(graph, chosen), lengths, np.inf))[1]
+    return paths_to(graph, parents, terminals_of(graph))
 
 
 def paths_to(graph: Graph, parents: Array, nodes: Array) -> Array:
@@ -98,14 +111,14 @@ def paths_to(graph: Graph, parents: Array, nodes: Array) -> Array:
     return kept
 
 
-def _adjacency(ends: Array, nodes: int) -> Adjacency:
-    adjacency = Adjacency(np.zeros(nodes + 1, np.int64), np.empty(len(ends), np.int64))
-    _sort_by_node(np.array(ends), adjacency)
+def _adjacency(arcs: Array, end: str, nodes: int) -> Adjacency:
+    adjacency = Adjacency(np.zeros(nodes + 1, np.int64), np.empty(len(arcs), np.int64))
+    _sort_by_node(arcs, np.array(arcs[end]), adjacency)
     return adjacency
 
 
 @kernel
-def _sort_by_node(ends: Array, adjacency: Adjacency) -> None:
+def _sort_by_node(arcs: Array, ends: Array, adjacency: Adjacency) -> None:
     first = adjacency.first
     for node in ends:
         first[node] += 1
@@ -114,11 +127,17 @@ def _sort_by_node(ends: Array, adjacency: Adjacency) -> None:
     for arc in range(len(ends) - 1, -1, -1):
         first[ends[arc]] -= 1
         adjacency.arcs[first[ends[arc]]] = arc
+    for unsorted in range(1, len(ends)):
+        arc, place = adjacency.arcs[unsorted], unsorted
+        while place > first[ends[arc]] and arcs[adjacency.arcs[place - 1]].cost > arcs[arc].cost:
+            adjacency.arcs[place] = adjacency.arcs[place - 1]
+            place -= 1
+        adjacency.arcs[place] = arc
 
 
 @kernel
 def _dijkstra(
-    arcs: Array, leaving: Adjacency, lengths: Array, start: int, queue: Queue, distance: Array, parents: Array
+    arcs: Array, along: Adjacency, lengths: Array, start: int, queue: Queue, distance: Array, parents: Array
 ) -> None:
     # The queue orders by its first key and then its second: here, by length and then cost.
     clear(queue)
@@ -131,11 +150,11 @@ def _dijkstra(
         label = queue.labels[index]
         queue.seen[label.node].to_beat = -np.inf
         parents[label.node] = label.arc
-        for arc in leaving.arcs[leaving.first[label.node] : leaving.first[label.node + 1]]:
-            head, length = arcs[arc].head, label.cost + lengths[arc]
-            if length <= distance[head] and length < np.inf:
-                distance[head] = length
-                offer(queue, head, length, label.time + arcs[arc].cost, arc, index)
+        for arc in along.arcs[along.first[label.node] : along.first[label.node + 1]]:
+            other, length = arcs[arc].tail + arcs[arc].head - label.node, label.cost + lengths[arc]
+            if length <= distance[other] and length < np.inf:
+                distance[other] = length
+                offer(queue, other, length, label.time + arcs[arc].cost, arc, index)
 
 
 @kernel

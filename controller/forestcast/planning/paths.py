@@ -7,7 +7,7 @@ delays, in O(K m log n) for at most K labels a node.
 import numpy as np
 
 from forestcast.planning.compiled import Array, kernel, step
-from forestcast.planning.graph import Graph, arcs_of, paths_to, prune, queue_for, terminals_of
+from forestcast.planning.graph import ROOT, Graph, arcs_of, paths_to, prune, queue_for, terminals_of
 from forestcast.planning.labels import NONE, Queue, offer, take
 
 
@@ -27,7 +27,10 @@ def combine(graph: Graph, entries: Array, chosen: Array, origin: Array) -> Array
     terminals = terminals_of(graph)
     ends = np.concatenate([graph.arcs["tail"][entries[chosen[entries]]], terminals[origin[terminals] == NONE]])
     chosen[arcs_of(paths_to(graph, graph.fastest, ends))] = True
-    return prune(graph, chosen)
+    # A tree that runs through a server which has the stream for nothing is parted there.
+    arcs = graph.arcs[entries]
+    chosen[entries[(arcs["tail"] == ROOT) & (arcs["cost"] == 0) & (arcs["delay"] == 0)]] = True
+    return prune(graph, chosen, graph.arcs["delay"])
 
 
 @step

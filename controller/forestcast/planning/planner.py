@@ -1,34 +1,57 @@
 """From a network and a request to a checked plan, by any of the algorithms."""
 
+import time
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from forestcast.errors import Infeasible
 from forestcast.network.model import Link, Network
-from forestcast.planning.admission import quotas_of, usable_graph, within
+from forestcast.planning.admission import Quota, allotted, overdrawn, quotas_of, usable_graph, within
 from forestcast.planning.ca import ca
 from forestcast.planning.checker import check
+from forestcast.planning.compiled import Array
+from forestcast.planning.emcf import emcf
 from forestcast.planning.graft import graft
-from forestcast.planning.graph import cost_of
+from forestcast.planning.graph import Graph, cost_of
 from forestcast.planning.limits import Limits
 from forestcast.planning.pa import pa
 from forestcast.planning.problem import resolve
+from forestcast.planning.refine import refine
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan
-from forestcast.planning.stages import StageGraph
+from forestcast.planning.stages import StageGraph, tidy
+
+_CONSTRUCTIONS = {"pa": pa, "ca": ca, "emcf": emcf}
 
 
 def plan(network: Network, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
-    """A cheap tree that takes the stream through the chain to every receiver under its bound."""
-    request, limits = parse_request(request), limits or Limits()
-    problem = resolve(network, request)
-    stages = StageGraph(problem)
+    """A cheap tree that takes the stream through the chain to every receiver, under its bound and within `limits`.
+
+    Raises InvalidInput for a wrong request. Raises Infeasible, naming each receiver that cannot be served and the
+    least delay that it could have. The same input gives the same plan, unless `exact` runs out of time.
+    """
+    started, request, limits = time.monotonic(), parse_request(request), limits or Limits()
+    problem, timely = resolve(network, request), request.algorithm != "emcf"
+    stages = StageGraph(problem, timely=timely)
     quotas = quotas_of(stages, limits)
     graph = usable_graph(stages, limits, quotas)
-    heuristics = {"pa": [pa], "ca": [ca]}.get(request.algorithm, [pa, ca])
-    trees = [within(stages, graph, quotas, partial(solve, entries=stages.entries)) for solve in heuristics]
-    result = stages.to_plan(request.algorithm, min(trees, key=partial(cost_of, graph)))
-    check(problem, result, limits)
+    if not problem.receivers:
+        result = Plan(request.algorithm, 0, (), (), ())
+    elif request.algorithm in _CONSTRUCTIONS:
+        result = stages.to_plan(request.algorithm, _constructed(stages, graph, quotas, request.algorithm))
+    elif request.algorithm == "refine":
+        result = stages.to_plan("refine", _refined(stages, graph, quotas, request))
+    else:
+        from forestcast.planning.exact import exact  # HiGHS is loaded only by those who use it.
+
+        proof = exact(graph, quotas, _refined(stages, graph, quotas, request), started + request.time_limit_s)
+        result = stages.to_plan("exact", proof.parents)
+        gap = cost_of(graph, proof.parents) - proof.lower_bound
+        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=proof.optimal)
+    check(problem, result, limits, timely=timely)
     return result
 
 
@@ -37,3 +60,18 @@ def warm_up() -> None:
     network = Network(links=(Link("a", "b", 1), Link("b", "c", 1), Link("a", "c", 1)))
     request = {"source": "a", "receivers": ["b", "c"], "delay_bound_ms": 3}
     graft(network, request, plan(network, request))
+
+
+def _constructed(stages: StageGraph, graph: Graph, quotas: list[Quota], algorithm: str) -> Array:
+    return within(stages, graph, quotas, partial(_CONSTRUCTIONS[algorithm], entries=stages.entries))
+
+
+def _refined(stages: StageGraph, graph: Graph, quotas: list[Quota], request: Request) -> Array:
+    starts = [_constructed(stages, graph, quotas, "pa")]
+    with suppress(Infeasible):  # Its search for a way to keep to the quotas was cut short.
+        starts.append(_constructed(stages, graph, quotas, "ca"))
+    start = min(starts, key=partial(cost_of, graph))
+    parents = refine(graph, start, request.effort, request.seed)
+    if overdrawn(quotas, parents):
+        return refine(allotted(graph, quotas, start, parents), start, request.effort, request.seed)
+    return parents

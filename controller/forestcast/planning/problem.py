@@ -109,8 +109,10 @@ def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Ca
 
 def _check_covered(network: Network, chain: tuple[str, ...], candidates: list[Candidate]) -> None:
     offered = {function for candidate in candidates for function in candidate.server.functions}
-    for function in chain:
-        if function not in offered:
-            others = sorted({other for server in network.servers for other in server.functions} - set(chain))
-            hint = suggest(function, others)
-            raise InvalidInput(f"no candidate server that fits the chain applies {quoted(function)}{hint}")
+    if missing := [function for function in chain if function not in offered]:
+        known = {function for server in network.servers for function in server.functions}
+        for function in missing:
+            if function not in known:
+                hint = suggest(function, sorted(known - set(chain)))
+                raise InvalidInput(f"no server applies {quoted(function)}{hint}")
+        raise InvalidInput(f"no candidate server that fits the chain applies {quoted(missing[0])}")

@@ -18,6 +18,8 @@ from forestcast.planning.memo import per_fabric
 from forestcast.planning.problem import Candidate, Problem, switches_of
 from forestcast.planning.result import Delivery, Hop, Plan, Visit
 
+_ALL_THE_TIME_MS = 1e100
+
 
 class Fabric(NamedTuple):
     """One copy of the network. Link i is arc 2i from a to b, and arc 2i + 1 back."""
@@ -45,12 +47,15 @@ def _flatten(network: Network) -> Fabric:
 
 
 class StageGraph:
-    """Node 0 is the root. The links' arcs come first, a stage at a time; then the servers', and the source's."""
+    """Node 0 is the root. The links' arcs come first, a stage at a time; then the servers', and the source's.
 
-    def __init__(self, problem: Problem) -> None:
+    With `timely` false, receivers need only be reached.
+    """
+
+    def __init__(self, problem: Problem, *, timely: bool = True) -> None:
         self.problem, self.fabric = problem, _flatten(problem.network)
         self.stages = _stages_in_use(problem)
-        size = len(self.fabric.switches)
+        size = len(self.fabric.switches) + 1
         self._first_node = {stage: ROOT + 1 + layer * size for layer, stage in enumerate(self.stages)}
         self.link_arcs = len(self.stages) * len(self.fabric.arcs)
         self.candidates = [c for c in problem.candidates if self._joins_stages(c)]
@@ -62,6 +67,8 @@ class StageGraph:
         hosts = problem.receivers.values()
         self.receiver_nodes = np.array([self.node(host.switch, problem.last_stage) for host in hosts], np.int64)
         bounds_ms = np.array(list(problem.bounds_ms.values()), np.float64)
+        if not timely:
+            bounds_ms[:] = _ALL_THE_TIME_MS
         under_ms = np.minimum(in_ticks(bounds_ms) - TICK_MS, np.nextafter(bounds_ms, 0))
         self.receiver_deadlines = under_ms - in_ticks(np.array([host.delay_ms for host in hosts]))
         deadline = np.full(ROOT + 1 + len(self.stages) * size, np.inf)
@@ -69,7 +76,8 @@ class StageGraph:
         self.graph = new_graph(arcs, deadline)
 
     def node(self, switch: str, stage: int) -> int:
-        return self._first_node[stage] + self.fabric.switches[switch]
+        """Each stage has a spare node, which nothing reaches, for switches that the network has lost."""
+        return self._first_node[stage] + self.fabric.switches.get(switch, len(self.fabric.switches))
 
     def nodes_on(self, switch: str) -> list[int]:
         return [self.node(switch, stage) for stage in self.stages] if switch in self.fabric.switches else []
@@ -119,7 +127,7 @@ class StageGraph:
         nodes = self.receiver_nodes.tolist()
         deliveries = tuple(routes.deliver(*item, node) for item, node in zip(receivers.items(), nodes, strict=True))
         cost = routes.cost + sum(host.cost for host in receivers.values())
-        return Plan(algorithm, _tidy(cost), tuple(routes.hops), tuple(routes.visits), deliveries)
+        return Plan(algorithm, tidy(cost), tuple(routes.hops), tuple(routes.visits), deliveries)
 
     def _joins_stages(self, candidate: Candidate) -> bool:
         fed = candidate.stage_in in self.stages or candidate.stage_in == 0
@@ -132,7 +140,8 @@ class StageGraph:
             tail = self.node(server.switch, stage_in) if source or stage_in else ROOT
             crossing.append((server.cost, server.delay_ms, tail, self.node(server.switch, stage_out), NONE))
         if source:
-            crossing.append((source.cost, source.delay_ms, ROOT, self.node(source.switch, 0), NONE))
+            delay_ms = source.delay_ms if source.switch in self.fabric.switches else np.inf
+            crossing.append((source.cost, delay_ms, ROOT, self.node(source.switch, 0), NONE))
         arcs = np.empty(self.link_arcs + len(crossing), ARC)
         for layer, first_node in enumerate(self._first_node.values()):
             copy = arcs[layer * size : (layer + 1) * size]
@@ -191,7 +200,7 @@ class _Routes:
                     servers = (*servers, box.name)
             self._known[node] = delay_ms, path, servers
         bound_ms = self._stages.problem.bounds_ms[name]
-        return Delivery(name, _tidy(delay_ms + host.delay_ms), bound_ms, _extended(path, (name,)), servers)
+        return Delivery(name, tidy(delay_ms + host.delay_ms), bound_ms, _extended(path, (name,)), servers)
 
 
 def _extended(path: tuple[str, ...], names: Iterable[str]) -> tuple[str, ...]:
@@ -202,6 +211,6 @@ def _extended(path: tuple[str, ...], names: Iterable[str]) -> tuple[str, ...]:
     return path
 
 
-def _tidy(total: float) -> float:
+def tidy(total: float) -> float:
     """A sum without the noise of binary fractions: 0.3 for 0.1 + 0.2."""
     return total if isinstance(total, int) else float(f"{total:.14g}")

@@ -124,3 +124,22 @@ def load(graph: Graph, tree: Tree, parents: Array) -> None:
     while child != NONE:
         retime(graph, tree, child)
         child = tree.nodes[child].next_sibling
+
+
+@step
+def commit(graph: Graph, tree: Tree) -> None:
+    """Keep the edits made so far. There must be no orphans."""
+    for number in tree.touched[: tree.totals[0].touched]:
+        tree.nodes[number].touched, tree.nodes[number].needs = False, graph.deadline[number]
+    tree.totals[0].touched = 0
+
+
+@step
+def undo(graph: Graph, tree: Tree) -> None:
+    """Go back to the last commit."""
+    for number in tree.touched[: tree.totals[0].touched]:
+        node = tree.nodes[number]
+        if node.parent != node.old_parent:
+            set_parent(graph, tree, number, node.old_parent)
+        node.arrival = node.old_arrival
+    commit(graph, tree)

@@ -1,0 +1,102 @@
+"""What must hold for every problem. `plan` runs the checker, so each plan that comes back here is valid."""
+
+import math
+
+import pytest
+
+from forestcast import Infeasible, plan
+from forestcast.planning import exact
+from planning.problems import exactly, least_delays, optimum, random_case
+
+TIMELY = ["pa", "ca", "refine", "exact"]
+FEASIBLE = (0.1, 0.5, 1, 3, 50)
+TIGHT = (0.1, 0.5, 1, 3)
+
+
+@pytest.mark.parametrize("algorithm", TIMELY)
+def test_a_request_is_planned_or_refused_with_the_least_delay_of_each_late_receiver(algorithm):
+    refusals = 0
+    for seed in range(150):
+        case = random_case(seed, switches=4 + seed % 20, receivers=1 + seed % 6)
+        least = least_delays(case)
+        late = {name: float(least[name]) for name, bound in case.bounds.items() if least[name] >= exactly(bound)}
+        if late:
+            refusals += 1
+            with pytest.raises(Infeasible) as refusal:
+                plan(case.network, case.asking(algorithm=algorithm))
+            assert {r.name: r.least_delay_ms for r in refusal.value.receivers} == late, seed
+        else:
+            planned = plan(case.network, case.asking(algorithm=algorithm))
+            assert all(least[r.name] <= exactly(r.delay_ms) < exactly(case.bounds[r.name]) for r in planned.receivers)
+    assert 30 < refusals < 120
+
+
+@pytest.mark.parametrize("algorithm", [*TIMELY, "emcf"])
+def test_the_same_input_gives_the_same_plan(algorithm):
+    def plans():
+        cases = (random_case(seed, switches=25, receivers=7, slack=FEASIBLE) for seed in range(20))
+        return [plan(case.network, case.asking(algorithm=algorithm)) for case in cases]
+
+    assert plans() == plans()
+
+
+def test_refine_is_never_dearer_than_pa_or_ca_however_little_it_may_work():
+    for seed in range(100):
+        case = random_case(seed, switches=40, receivers=12, slack=FEASIBLE)
+        pa, ca, refined = (plan(case.network, case.asking(algorithm=name, effort=1e-4)).cost for name in TIMELY[:3])
+        assert refined <= min(pa, ca), seed
+
+
+def test_refine_comes_close_to_the_proven_optimum():
+    gaps = []
+    for seed in range(25):
+        case = random_case(seed, switches=40, receivers=12, slack=(1, 3, 5))
+        proven = plan(case.network, case.asking(algorithm="exact", effort=1e-4))
+        assert proven.optimal
+        gaps.append(plan(case.network, case.asking(effort=1)).cost / proven.cost - 1)
+    assert min(gaps) >= 0
+    assert max(gaps) <= 0.03
+    assert sum(gaps) / len(gaps) <= 0.005
+
+
+@pytest.mark.parametrize("ascent", [True, False])
+def test_exact_matches_brute_force_even_from_a_poor_start(monkeypatch, ascent):
+    monkeypatch.setattr("forestcast.planning.planner.refine", lambda graph, start, effort, seed: start)
+    if not ascent:
+        monkeypatch.setattr(exact, "dual_ascent", lambda graph, *_: (0.0, graph.arcs["cost"].copy()))
+    improved = 0
+    for seed in range(80):
+        case = random_case(seed, slack=TIGHT)
+        proven = plan(case.network, case.asking(algorithm="exact"))
+        assert (proven.cost, proven.lower_bound, proven.optimal) == (optimum(case), proven.cost, True), seed
+        improved += proven.cost < plan(case.network, case.request).cost
+    assert improved > 15
+
+
+def test_within_limits_every_algorithm_finds_a_plan_exactly_when_there_is_one():
+    refused = detoured = 0
+    for seed in range(120):
+        case = random_case(seed, switches=5, receivers=2, limited=True, slack=(3, 5))
+        best = optimum(case)
+        if best == math.inf:
+            refused += 1
+            for algorithm in TIMELY:
+                with pytest.raises(Infeasible) as refusal:
+                    plan(case.network, case.asking(algorithm=algorithm), limits=case.limits)
+                assert refusal.value.receivers, seed
+            continue
+        cost = {name: plan(case.network, case.asking(algorithm=name), limits=case.limits).cost for name in TIMELY}
+        assert best == cost["exact"] <= cost["refine"] <= min(cost["pa"], cost["ca"]), seed
+        plan(case.network, case.asking(algorithm="emcf"), limits=case.limits)
+        detoured += best > plan(case.network, case.asking(algorithm="exact")).cost
+    assert refused > 10
+    assert detoured > 10
+
+
+def test_emcf_takes_no_notice_of_bounds():
+    for seed in range(60):
+        case = random_case(seed, switches=15, receivers=5)
+        tight = plan(case.network, case.asking(algorithm="emcf"))
+        loose = plan(case.network, case.asking(algorithm="emcf", receivers=list(case.bounds)))
+        assert (tight.links, tight.visits) == (loose.links, loose.visits)
+        assert {receiver.name: receiver.bound_ms for receiver in tight.receivers} == case.bounds
