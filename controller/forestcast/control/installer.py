@@ -5,6 +5,7 @@ Creating, changing, rolling back and mending are all this one operation. It writ
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 from forestcast.control.policy import Policy
 from forestcast.control.session import Layout, Session
@@ -13,7 +14,7 @@ from forestcast.control.tasks import Future, Loop, wait_for_all
 from forestcast.rules.entries import IN_PORT, Match, Write
 from forestcast.rules.labels import Labelled, label
 from forestcast.rules.order import rounds
-from forestcast.rules.tree import Node, Rule, Tree
+from forestcast.rules.tree import Node, Rule, Tree, compile_rules
 
 
 class Installer:
@@ -42,7 +43,8 @@ class Installer:
     async def apply(self, session: Session, layout: Layout) -> None:
         """Write the layout's rules in a safe order, removing none. Raises SwitchFault, perhaps half way.
 
-        A switch that cannot be written is no obstacle so long as its rules are to stay as they are.
+        A switch that cannot be written is no obstacle so long as its rules are to stay as they are, or only to lose
+        branches to other switches. Those stay as stubs.
         """
         await self._switches.settled(layout.rules)
         needed = []
@@ -50,7 +52,7 @@ class Installer:
             switch = self._switches[dpid]
             if switch.writable:
                 needed += [rule for rule in rules if not switch.mirror.holds(session.number, rule)]
-            elif not set(rules) <= set(session.layout.rules.get(dpid, ())):
+            elif not all(_is_kept(rule, session.layout.rules.get(dpid, ())) for rule in rules):
                 raise SwitchFault(switch, switch.why_unwritable)
         for batch in rounds(needed, lambda rule: self._switches[rule.dpid].mirror.flow(rule.match) is not None):
             await self._put(session, batch)
@@ -60,7 +62,7 @@ class Installer:
         rules, doubted_before = session.layout.rules, bool(session.unconfirmed)
         for dpid in {*rules, *session.unconfirmed} if dpids is None else dpids:
             switch = self._switches[dpid]
-            held = all(switch.mirror.holds(session.number, rule) for rule in rules.get(dpid, ()))
+            held = all(switch.mirror.holds(session.number, rule, not switch.writable) for rule in rules.get(dpid, ()))
             if dpid in rules and (session.number in switch.doubted or not held):
                 session.unconfirmed.add(dpid)
             else:
@@ -76,6 +78,22 @@ class Installer:
             if rules != session.layout.rules.get(dpid):
                 unwanted = (rule.match for rule in rules if not session.layout.wants(dpid, rule.match))
                 session.retiring.update(((dpid, match), due) for match in unwanted)
+
+    async def block_stubs(self, session: Session, old: Layout) -> None:
+        """Remove at once the rules that a stub still feeds. Their receivers may be about to be served another way."""
+        if all(self._switches[dpid].writable for dpid in old.rules):
+            return
+        rules, fed = compile_rules(old.tree), set()
+        for index, node in enumerate(old.tree.nodes):
+            if node.parent is None or session.layout.wants(node.dpid, rules[index].match):
+                continue
+            above = rules[node.parent]
+            if node.parent in fed or (
+                not self._switches[above.dpid].writable and session.layout.wants(above.dpid, above.match)
+            ):
+                fed.add(index)
+        with suppress(SwitchFault):
+            await self.remove(session, [(rules[index].dpid, rules[index].match) for index in sorted(fed)])
 
     def check(self, session: Session) -> bool:
         """Compare the layout with the switches that have been read since. Says whether that changed anything."""
@@ -124,3 +142,7 @@ class Installer:
 
     def _drained_at(self, layout: Layout) -> float:
         return self._loop.time + self._policy.drain_s + min(layout.plan.max_delay_ms / 1000, self._policy.max_settle_s)
+
+
+def _is_kept(rule: Rule, held: Iterable[Rule]) -> bool:
+    return any((old.match, old.kbps) == (rule.match, rule.kbps) and rule.fits_in(old.buckets) for old in held)

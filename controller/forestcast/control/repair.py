@@ -94,15 +94,25 @@ class Repairer:
         started, old = self._loop.now, session.layout
         hurt = {(kind, name) for kind, name in problems if kind in ("cut", "late") and name in demand.hosts}
         why = summarise(session, {name for _, name in hurt})
+        cut = {name: session.health.troubles[name].cause for kind, name in hurt if kind == "cut"}
         drained = set(old.plan.servers) - self._parts.topology.silent_servers
         query = Query(demand, session.working & demand.hosts.keys(), old.plan, drained, background)
+        if cut and self._crosses_unwritable_switch(session):
+            # Moving receivers changes the tags on their old path. Letting them leave and then join again does not.
+            await self._edit(session, replace(query, withheld=cut))
+            query = replace(query, keep=session.layout.plan)
         complaint = await self._edit(session, query)
-        if complaint and hurt and demand is not old.demand:  # Members that cannot be changed must not hold up a repair.
-            await self._edit(session, replace(query, demand=old.demand))
+        if complaint and hurt and demand is not session.demand:  # A stuck join or leave must not hold up a repair.
+            await self._edit(session, replace(query, demand=session.demand))
         if session.layout is old:
             return problems, complaint
-        self._record(session, old, "repaired" if any(kind == "cut" for kind, _ in hurt) else "rerouted", why, started)
+        event = "rerouted" if not cut else "withdrawn" if cut.keys() <= session.unserved.keys() else "repaired"
+        self._record(session, old, event, why, started)
         return self._left_uncured(session) | (problems - hurt if complaint else frozenset()), complaint
+
+    def _crosses_unwritable_switch(self, session: Session) -> bool:
+        switches = (self._parts.switches[dpid] for dpid in session.layout.rules)
+        return any(not switch.writable and self._parts.topology.is_vouched_for(switch) for switch in switches)
 
     async def _vacate(self, session: Session, drained: list[str]) -> str:
         """Move off drained servers, unless that would cost a receiver the stream."""
@@ -172,8 +182,7 @@ class Repairer:
         if not why:
             self._improver.after_edit(session, old)
             return
-        plan = session.layout.plan
-        self._registry.note(session, event if plan.receivers else "withdrawn", f"{why}; now {outline(plan)}")
+        self._registry.note(session, event, f"{why}; now {outline(session.layout.plan)}")
         self._parts.outbox.send(Took("repair", self._loop.now - started))
         self._improver.after_repair(session, old)
 

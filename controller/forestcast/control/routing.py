@@ -37,6 +37,8 @@ class Query:
     background: bool = False
     avoid: Mapping[str, str] = field(default_factory=dict)
     """Switches to treat as unwritable, and why."""
+    withheld: Mapping[str, str] = field(default_factory=dict)
+    """Receivers to leave out, and why."""
 
 
 def fits(server: Server, chain: tuple[str, ...]) -> bool:
@@ -69,7 +71,7 @@ class Router:
         """`siblings` are the other sessions of the group. Raises Infeasible, Conflict or Unavailable."""
         demand, number = query.demand, session.number if session else 0
         servers, passed_over, taken = self._usable_servers(query, number, siblings)
-        blocked = self._blocked_receivers(demand, number)
+        blocked = {**query.withheld, **self._blocked_receivers(demand, number)}
         if demand.has_chain and not _covers(servers, demand.request.chain):
             cause = "; ".join([*passed_over, *taken]) or "no servers are left that together hold the chain"
             blocked = {name: blocked.get(name, cause) for name in demand.hosts}

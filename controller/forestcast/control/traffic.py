@@ -94,7 +94,7 @@ class ServerWatcher:
             self._parts.policy.server_silence_s,
             self._parts.topology.silent_servers,
         )
-        if returned or now > watch.took_at + silence_s:
+        if returned or (not took and now > watch.took_at + silence_s):
             watch.swallowing_since = None
         if returned and name in silent:
             silent.remove(name)

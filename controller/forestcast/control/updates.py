@@ -103,6 +103,7 @@ class Updater:
         self._installer.confirm(session)
         if layout.tree != old.tree:
             self._outbox.send(Took("install", self._loop.now - started))
+            await self._installer.block_stubs(session, old)
 
     async def dismantle(self, session: Session) -> None:
         """Remove all that a session has: first its entry point, then the rest, once its last packets have arrived."""

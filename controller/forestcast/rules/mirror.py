@@ -64,9 +64,12 @@ class Mirror:
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
         ]
 
-    def holds(self, session: int, rule: Rule) -> bool:
+    def holds(self, session: int, rule: Rule, with_stubs: bool = False) -> bool:
         flow = self.flow(rule.match)
-        if flow is None or flow.session != session or self.groups.get(flow.group_id or 0) != rule.buckets:
+        if flow is None or flow.session != session:
+            return False
+        buckets = self.groups.get(flow.group_id or 0, ())
+        if buckets != rule.buckets and not (with_stubs and rule.fits_in(buckets)):
             return False
         if flow.meter_id is None:
             return rule.kbps is None or not self._has_free_meter()

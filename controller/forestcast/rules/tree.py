@@ -52,6 +52,10 @@ class Rule(NamedTuple):
     def is_root(self) -> bool:
         return self.stage == 0 and self.match.tag is None
 
+    def fits_in(self, buckets: tuple[Bucket, ...]) -> bool:
+        """Whether these branches include the rule's, and any others are tagged, so that no host gets them directly."""
+        return set(self.buckets) <= set(buckets) and all(b.tag is not None or b in self.buckets for b in buckets)
+
 
 def build_nodes(
     plan: Plan, source: Host, hosts: Mapping[str, Host], servers: Mapping[str, Server], dpids: Mapping[str, int]

@@ -65,6 +65,23 @@ def test_a_link_of_a_switch_without_its_control_channel_is_still_watched(sim):
     assert (asking.way(sim), sim.plane.reached("cam", GROUP)) == ("south", ["tv1", "tv2"])
 
 
+def test_a_repair_needs_nothing_of_a_switch_that_cannot_be_written(simulate):
+    network = diamond()
+    network["hosts"].append({"name": "tv5", "switch": "north"})
+    sim = simulate(network)
+    sim.create(PLAIN, receivers=["tv2", "tv5"])
+    sim.set_channel(NORTH, False)
+    stream = Stream(sim, "cam", GROUP, gap_s=0.01)
+    sim.set_link("north", "east", False)
+    sim.run(0.1)
+    assert (asking.state(sim), sim.plane.reached("cam", GROUP)) == ("active", ["tv2", "tv5"])
+    sim.set_link("north", "east", True)
+    sim.run(3)
+    sim.set_channel(NORTH, True)
+    sim.until(lambda: sim.session()["plan"]["cost"] == 3)
+    assert (stream.stop().whole_for(), stream.doubled("tv2")) == (["tv5"], 0)
+
+
 def test_no_session_is_called_active_while_nothing_can_vouch_for_it(sim):
     sim.create(REQUEST)
     for dpid in sim.plane.tables:
@@ -77,9 +94,9 @@ def test_no_session_is_called_active_while_nothing_can_vouch_for_it(sim):
     assert "repaired" not in asking.events(sim)
 
 
-@pytest.mark.parametrize(("watch", "server"), [(True, "nfv2"), (False, "nfv1")])
-def test_a_server_that_returns_nothing_is_left_only_if_it_is_watched(simulate, watch, server):
-    sim = simulate(diamond(watch=watch))
+@pytest.mark.parametrize(("watch", "silence_s", "server"), [(True, 3, "nfv2"), (True, 0.2, "nfv2"), (False, 3, "nfv1")])
+def test_a_server_that_returns_nothing_is_left_only_if_it_is_watched(simulate, watch, silence_s, server):
+    sim = simulate(diamond(watch=watch), server_silence_s=silence_s)
     sim.create(REQUEST)
     sim.run(5)
     Stream(sim, "cam", GROUP, gap_s=0.05)
@@ -110,6 +127,7 @@ def test_those_who_can_be_reached_are_served_and_the_rest_return_unaided(sim):
     sim.set_link("east", "far", False)
     sim.run(10)
     assert (asking.state(sim), list(asking.problems(sim))) == ("degraded", ["tv2"])
+    assert asking.events(sim) == ["created", "degraded", "withdrawn"]
     sim.set_link("east", "far", True)
     assert sim.until(lambda: asking.state(sim) == "active") < 2
     assert sim.plane.reached("cam", GROUP) == ["tv1", "tv2"]
