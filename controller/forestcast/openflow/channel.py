@@ -11,13 +11,13 @@ import logging
 import signal
 import socket
 import ssl
-import time
 from collections.abc import Iterator
 from typing import Any, Protocol
 
 import eventlet
 
 from forestcast.openflow import runtime, wire
+from forestcast.openflow.arrivals import Arrivals
 from forestcast.openflow.wire import Malformed
 
 log = logging.getLogger(__name__)
@@ -138,13 +138,9 @@ class Channel(runtime.Datapath):
         self._writer = None
 
     def _read(self) -> None:
-        data, secure = b"", hasattr(self.socket, "pending")
+        data, arrivals = b"", Arrivals(self.socket)
         while self._why_closed is None:
-            # Waiting first, even when there is more to read, gives every other switch its turn.
-            if not (secure and self.socket.pending()):
-                eventlet.hubs.trampoline(self.socket, read=True)
-            received = self.socket.recv(1 << 16)
-            received_at = time.monotonic()
+            received, received_at = arrivals.read()
             if not received:
                 return
             data, start = data + received, 0

@@ -176,12 +176,12 @@ class Switch:
         self._owner.handle(core.SwitchUp(dpid, physical, name, self._max_groups, self._meters.ids))
 
     def _part(self, why: str) -> None:
-        if self.channel.heard or self.channel.id is not None or "malformed" in why:
-            log.warning("%s is disconnected: %s", self.channel, why)
         if self._up:
             self._up = False
             del self._live[self.channel.id]
-            self._owner.handle(core.SwitchDown(self.channel.id))
+            self._owner.handle(core.SwitchDown(self.channel.id, why))
+        elif self.channel.heard or self.channel.id is not None or "malformed" in why:
+            log.warning("%s is disconnected: %s", self.channel, why)
 
     def write(self, command: core.WriteTables) -> None:
         """A switch may reorder what lies between barriers, so one parts each kind of write from the next."""

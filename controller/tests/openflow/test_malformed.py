@@ -131,11 +131,11 @@ def test_a_newer_switch_settles_for_our_version(rig, greeting):
     assert len(rig.take(core.SwitchUp)) == 1
 
 
-def test_a_message_on_which_the_runtimes_parser_loops_costs_only_its_sender(rig, neighbour, caplog, monkeypatch):
+def test_a_message_on_which_the_runtimes_parser_loops_costs_only_its_sender(rig, neighbour, monkeypatch):
     monkeypatch.setattr(channel, "PARSER_CPU_S", 0.02)
     rig.connect().say(message(19, 1, struct.pack("!HH4x", wire.GROUP_DESC, 0) + bytes(8)))
-    assert rig.take(core.SwitchDown) == [core.SwitchDown(1)]
-    assert "on which the parser loops" in caplog.text
+    (down,) = rig.take(core.SwitchDown)
+    assert down.cause.endswith("on which the parser loops")
 
 
 def test_a_switch_cannot_fill_the_log(rig, caplog):

@@ -44,7 +44,7 @@ def test_connecting_again_changes_no_rule(rig):
     rig.write(*WRITES)
     changes = peer.switch.changes
     peer.hang_up()
-    assert rig.take() == [core.SwitchDown(1)]
+    assert rig.take() == [core.SwitchDown(1, "it closed the connection")]
     rig.connect(peer.switch)
     assert rig.read() == Tables((FLOW,), {GROUP: BUCKETS}, {2049: 800})
     assert peer.switch.changes == changes
@@ -165,14 +165,13 @@ def test_frames_leave_by_their_ports_and_commands_for_absent_switches_are_droppe
     assert (rig.take(), rig.frames) == ([], [(1, 2, b"a"), (1, 3, b"c")])
 
 
-def test_a_quiet_switch_is_kept_and_a_hung_one_dropped(rig, caplog):
+def test_a_quiet_switch_is_kept_and_a_hung_one_dropped(rig):
     quiet, hung = rig.connect(), rig.connect(rig.new_switch(2))
     hung.answering = False
     rig.wait(5)
     assert rig.take(core.SwitchDown) == []
     rig.wait(4)
-    assert (rig.take(), quiet.open) == ([core.SwitchDown(2)], True)
-    assert "switch 2 is disconnected: it has answered nothing for 5 s" in caplog.text
+    assert (rig.take(), quiet.open) == ([core.SwitchDown(2, "it has answered nothing for 5 s")], True)
 
 
 def test_a_stall_of_the_controller_drops_no_switch(rig):
@@ -188,16 +187,15 @@ def test_a_handshake_that_never_ends_is_given_up(rig):
     assert (peer.open, rig.take()) == (False, [])
 
 
-def test_a_switch_that_stops_reading_holds_up_no_other(rig, caplog, monkeypatch):
+def test_a_switch_that_stops_reading_holds_up_no_other(rig, monkeypatch):
     monkeypatch.setattr(channel, "MAX_UNSENT_BYTES", 1 << 20)
     stuck = rig.connect()
     rig.connect(rig.new_switch(2))
     stuck.reading = False
     for _ in range(500):
         rig.switches.send_frames([PacketOut(1, 1, bytes(60_000))])
-    assert rig.take(core.SwitchDown) == [core.SwitchDown(1)]
+    assert rig.take(core.SwitchDown) == [core.SwitchDown(1, "it has stopped reading")]
     assert rig.write(*WRITES, dpid=2) is None
-    assert "it has stopped reading" in caplog.text
 
 
 def test_a_slow_switch_gets_everything_in_order(rig):
