@@ -54,7 +54,11 @@ class ControllerProcess:
         program, *words = PROGRAMS[runtime]
         self.command = [
             *(str(Path(sys.executable).with_name(program)), *words),
-            *("--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={self.port}", f"--wsapi-port={self.api_port}"),
+            *(
+                "--ofp-listen-host=127.0.0.1",
+                f"--ofp-tcp-listen-port={self.port}",
+            ),
+            *("--wsapi-host=127.0.0.1", f"--wsapi-port={self.api_port}"),
             *flags,
             *(apps or (["forestcast.app"] if runtime == "ryu" else [])),
         ]

@@ -33,7 +33,7 @@ class Delivery(NamedTuple):
     crossed: set[Place]
     """Ports by which it enters a cable."""
     faults: int
-    """Copies that are lost in a broken cable, match no rule, leave tagged, or loop."""
+    """Copies that are lost in a broken cable, match no rule, leave tagged or unprocessed, or loop."""
     entries: int
     """The flows, groups and meters that it uses."""
 
@@ -47,7 +47,9 @@ class _Line:
 
 
 class Network:
-    def __init__(self, ports: dict[int, int], cables: Iterable[Cable]) -> None:
+    def __init__(self, ports: dict[int, int], cables: Iterable[Cable], servers: Iterable[Place]) -> None:
+        """A server returns each stream to its port. If there are any, a stream must pass just one."""
+        self._servers = set(servers)
         self._switches = {dpid: Switch(dpid, count, self._transmit) for dpid, count in ports.items()}
         self._far: dict[Place, tuple[Place, float]] = {}
         for a, b, delay_ms in cables:
@@ -136,9 +138,10 @@ class Network:
 
     def _follow(self, address: bytes, source: Place) -> Delivery:
         exits: Counter[Place] = Counter()
-        crossed, seen, faults, entries, todo = set(), set(), 0, 0, [(*source, 0)]
+        crossed, seen, faults, entries, todo = set(), set(), 0, 0, [(*source, 0, 0)]
         while todo:
-            dpid, in_port, tag = step = todo.pop()
+            dpid, in_port, tag, passes = todo.pop()
+            step = dpid, in_port, tag
             flow = self._switches[dpid].look_up(in_port, tag, address)
             if flow is None or step in seen:
                 faults += 1
@@ -151,7 +154,11 @@ class Network:
                     faults += 1
                 elif place in self._far:
                     crossed.add(place)
-                    todo.append((*self._far[place][0], tag))
+                    todo.append((*self._far[place][0], tag, passes))
+                elif place in self._servers:
+                    todo.append((*place, 0, passes + 1))
+                elif passes != bool(self._servers):
+                    faults += 1
                 else:
                     exits[place] += 1
         return Delivery(exits, crossed, faults, entries)

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Self
 
-from benchmarks.emulator.network import Cable, Network
+from benchmarks.emulator.network import Cable, Network, Place
 
 ROOT = Path(__file__).parents[2]
 
@@ -19,13 +19,13 @@ ROOT = Path(__file__).parents[2]
 class Emulator:
     """Has the public methods of `Network`. The process ends when this is closed, or when its user dies."""
 
-    def __init__(self, ports: dict[int, int], cables: Iterable[Cable]) -> None:
+    def __init__(self, ports: dict[int, int], cables: Iterable[Cable], servers: Iterable[Place] = ()) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
             command = [sys.executable, "-m", "benchmarks.emulator.remote"]
             self.process = subprocess.Popen(command, stdin=theirs, cwd=ROOT, process_group=0)
         self._pipe = Connection(ours.detach())
-        self._pipe.send((ports, list(cables)))
+        self._pipe.send((ports, list(cables), list(servers)))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:

@@ -1,0 +1,123 @@
+"""The measurements of `benchmarks.scale`. Each leaves the network whole and its sessions active."""
+
+import statistics
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any, NamedTuple
+
+from benchmarks.emulator.baselines import Baseline
+from benchmarks.emulator.controller import request as send
+from benchmarks.emulator.controller import wait_for
+from benchmarks.emulator.network import Cable
+from benchmarks.emulator.testbed import Testbed
+
+QUIET_S = 0.4
+"""A repair is taken to be over when no rule has been written for this long; then every stream is followed."""
+EXACT_LIMIT_S = 8
+
+
+class Creation(NamedTuple):
+    """Medians over the same requests."""
+
+    ms: float
+    times_bare: float
+    bare_ms: float
+
+
+class Repair(NamedTuple):
+    sessions: int
+    seconds: float
+
+
+def create(bed: Testbed, baseline: Baseline, requests: Sequence[dict[str, Any]], algorithm: str) -> Creation:
+    """Time each create from its POST to its 201, and then the bare application on the rules that it caused."""
+    pairs = []
+    for request in requests:
+        bed.network.record(True)
+        started = time.monotonic()
+        session_id = bed.create({**request, "algorithm": algorithm})
+        ours_s = time.monotonic() - started
+        pairs.append((ours_s * 1000, baseline.install_s(bed.network.record(False)) * 1000))
+        bed.delete(session_id)
+    return Creation(*map(statistics.median, zip(*((ours, ours / bare, bare) for ours, bare in pairs), strict=True)))
+
+
+def cores_at_rest(bed: Testbed, seconds: float = 10) -> float:
+    started, before = time.monotonic(), bed.cpu_s()
+    time.sleep(seconds)
+    return (bed.cpu_s() - before) / (time.monotonic() - started)
+
+
+def restart(bed: Testbed) -> tuple[float, int]:
+    """The seconds from `kill -9` until every session is active, and the rule changes sent until 3 s after that."""
+    before, started = bed.network.changes()[0], time.monotonic()
+    bed.restart()
+    wait_for(bed.all_active, "every session to be active", 120, 0.5)
+    seconds = time.monotonic() - started
+    bed.wait_for_links()
+    time.sleep(3)
+    return seconds, bed.network.changes()[0] - before
+
+
+def riders(bed: Testbed) -> dict[Cable, list[str]]:
+    """The sessions on each link that has any, by the switches' own rules."""
+    cables = {end: cable for cable in bed.torus.cables for end in (cable.a, cable.b)}
+    found = defaultdict(list)
+    for session_id, delivery in bed.follow(bed.sessions).items():
+        for cable in {cables[end] for end in delivery.crossed}:
+            found[cable].append(session_id)
+    return found
+
+
+def cut_silently(bed: Testbed, cables: Sequence[Cable]) -> float:
+    """The seconds until the last of these links is known to be lost."""
+    started = min(bed.cut(cable, silently=True) for cable in cables)
+    bed.wait_for_links(missing=len(cables))
+    return time.monotonic() - started
+
+
+def unplug(bed: Testbed, wanted: int) -> Repair:
+    """Take down the least busy link that has `wanted` sessions, or else the busiest, and time the repairs."""
+    cable, hit = min(riders(bed).items(), key=lambda item: (len(item[1]) < wanted, abs(len(item[1]) - wanted)))
+    started = bed.cut(cable, silently=False)
+    wait_for(lambda: bed.network.changes()[1] > started, "the first repair")
+    while True:
+        finished = bed.wait_until_quiet(QUIET_S)
+        if not bed.misdelivered(bed.follow(hit)):
+            return Repair(len(hit), finished - started)
+        wait_for(lambda last=finished: bed.network.changes()[1] > last, "the remaining repairs")
+
+
+def mend(bed: Testbed) -> None:
+    """Bring every link back, and wait for the sessions to return to their cheaper plans."""
+    bed.mend()
+    bed.wait_for_links()
+    if bed.sessions:
+        bed.wait_until_quiet(3)
+
+
+@contextmanager
+def exact_plans_running(bed: Testbed, request: dict[str, Any]) -> Iterator[None]:
+    """Keep the solver at work on a hard request, one plan after another."""
+    stop, statuses = threading.Event(), []
+    body = {**request, "algorithm": "exact", "time_limit_s": EXACT_LIMIT_S}
+
+    def ask() -> None:
+        while not stop.is_set():
+            with closing(bed.controller.connect()) as connection:
+                statuses.append(send(connection, "POST", "/v1/plans", body)[0])
+
+    workers = len(bed.controller.workers())
+    asker = threading.Thread(target=ask, daemon=True)
+    asker.start()
+    try:
+        wait_for(lambda: len(bed.controller.workers()) > workers, "the solver to start")
+        yield
+    finally:
+        stop.set()
+    asker.join()
+    if set(statuses) != {200}:
+        raise RuntimeError(f"the exact plans gave {statuses}")
