@@ -42,20 +42,20 @@ class Terminal:
         with self.process:
             self.process.kill()
 
-    def read_until(self, text=PROMPT):
-        """All that it prints before `text`."""
+    def read(self):
+        """All that it prints before its next prompt."""
         seen, deadline = b"", time.monotonic() + TIMEOUT_S
-        while text.encode() not in seen:
+        while seen.rpartition(b"\n")[2] != PROMPT.encode():
             ready = select.select([self.process.stdout], [], [], max(0, deadline - time.monotonic()))[0]
             chunk = ready and self.process.stdout.read(65536)
-            assert chunk, f"{text!r} never came, after:\n{seen.decode(errors='replace')}"
+            assert chunk, f"no prompt came, after:\n{seen.decode(errors='replace')}"
             seen += chunk
-        return seen.decode().removesuffix(text)
+        return seen.decode().removesuffix(PROMPT)
 
     def type(self, line):
         """What the prompt answers."""
         self.process.stdin.write(f"{line}\n".encode())
-        return self.read_until()
+        return self.read()
 
     def finish(self, last_line=""):
         """Its exit status and its last output."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from forestcast.lab.system import run, wait_for
+from forestcast.lab.system import wait_for
 from terminal import Terminal, shell
 
 # These names could be neither devices nor shell words.
@@ -31,30 +31,26 @@ def network(tmp_path):
 
 
 @pytest.fixture
-def traces(tmp_path):
-    """All that a lab could leave on the machine, which for these tests is the namespaces that they run in."""
+def leftovers(network, tmp_path):
+    """What is new on the machine, which for these tests is the namespaces that they run in."""
 
-    def found():
-        files = [path for folder in (Path("/dev/shm"), tmp_path) for path in folder.rglob("*")]
-        return {
-            "processes": {entry for entry in os.listdir("/proc") if entry.isdigit()},
-            "devices": run("ip", "-brief", "link"),
-            "mounts": Path("/proc/self/mounts").read_text(),
-            "files": sorted(files),
-        }
+    def traces():
+        files = [str(path) for folder in (Path("/dev/shm"), tmp_path) for path in folder.rglob("*")]
+        processes = [f"process {entry}" for entry in os.listdir("/proc") if entry.isdigit()]
+        return {*files, *processes, *os.listdir("/sys/class/net"), *Path("/proc/self/mounts").read_text().split("\n")}
 
-    return found
-
-
-def test_the_lab_takes_its_own_curl_line_and_short_commands_then_leaves_nothing(network, traces, tmp_path):
     before = traces()
+    return lambda: traces() - before
+
+
+def test_the_lab_takes_its_own_curl_line_and_short_commands_then_leaves_nothing(network, leftovers, tmp_path):
     with Terminal(f"forestcast lab {network} --port 0", TMPDIR=str(tmp_path), HOME=str(tmp_path)) as lab:
-        greeting = lab.read_until()
+        greeting = lab.read()
         session = json.loads(shell(re.search(r"curl .*", greeting)[0] + " -sS").stdout)
         assert session["state"] == "active"
         assert "begin with `stream" in lab.type("watch tv1")
         assert "100 packets a second" in lab.type("stream cam 239.1.1.1")
-        assert re.search(r" 0 lost, 0 duplicated; median .* 2 functions, DSCP 46", lab.type("watch tv1 0.3"))
+        assert re.search(r" 0 lost, 0 duplicated; 2 functions, DSCP 46; .* ms now", lab.type("watch tv1 0.3"))
         assert "takes 7 ms" in lab.type("""delay lo "it's $(true); a very long name" 7ms""")
         assert "10.0.0.2" in lab.type("tv1 ip -brief address")
         for line, answer in {
@@ -70,15 +66,14 @@ def test_the_lab_takes_its_own_curl_line_and_short_commands_then_leaves_nothing(
             "help": "unplug A B",
         }.items():
             assert answer in lab.type(line)
-        assert traces()["devices"] == before["devices"]
+        assert {trace.split()[0] for trace in leftovers()} == {"process"}
 
         assert lab.finish("exit") == (0, "")
-    assert traces() == before
+    assert not leftovers()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name)
-def test_a_demo_that_is_interrupted_while_it_builds_leaves_nothing(network, traces, tmp_path, number):
-    before = traces()
+def test_a_demo_that_is_interrupted_while_it_builds_leaves_nothing(network, leftovers, tmp_path, number):
     with Terminal(f"forestcast demo {network}", TMPDIR=str(tmp_path)) as demo:
         wait_for(lambda: "ovs-vswitchd" in programs(), "a switch to start", timeout_s=60)
 
@@ -87,7 +82,7 @@ def test_a_demo_that_is_interrupted_while_it_builds_leaves_nothing(network, trac
         status, output = demo.finish()
     assert status != 0
     assert "Traceback" not in output
-    wait_for(lambda: traces() == before, "the lab to go")
+    wait_for(lambda: not leftovers(), "the lab to go")
 
 
 def test_the_demo_fails_when_the_promise_is_broken(tmp_path):

@@ -129,8 +129,9 @@ def test_the_shaper_holds_a_stream_to_its_rate(lab, create):
 
     stream = lab.stream("cam", GROUP, rate_pps=1000, count=400).wait()
 
-    assert listener.report(stream).received > 50
+    listener.wait_for(lab.stream("cam", GROUP), count=1)  # The shaper's queue is empty once later packets come.
     arrivals = listener.arrivals(stream)
+    assert len(arrivals) > 50
     seconds = (arrivals[-1].arrived_ns - arrivals[0].arrived_ns) / 1e9
     assert len(arrivals) * 1500 * 8 / seconds < 5e6
 

@@ -1,15 +1,17 @@
 """The commands of the README and the tutorial work, and print what those pages show.
 
 A `sh` block holds commands. A `console` block holds commands after `$ ` or `mininet> `, each followed by its output,
-in which a line of `...` stands for any lines, and a measured figure for any figure.
+in which `...` stands for any text or lines, and a measured figure for any figure.
 """
 
 import contextlib
 import re
 import shlex
+import time
 
 import pytest
 
+from forestcast.lab.controller import FAULT
 from terminal import PROMPT, ROOT, Terminal, shell
 
 RUN_ELSEWHERE = re.compile(
@@ -17,7 +19,9 @@ RUN_ELSEWHERE = re.compile(
 )
 """These install, never end, or are this very run."""
 
-MEASURED = re.compile(r"(?<![\d.])(\d+\.\d+(?![\d.])|[1-9]\d*(?= (sent|lost|packets|bytes|ms\))))")
+MEASURED = re.compile(r"\d{4}-\d\d-\d\d \S+|(?<![\d.])(\d+\.\d+(?![\d.])|[1-9]\d*(?= (sent|lost|packets|ms\))))")
+LOOKS_ONLY = re.compile(r"forestcast session (list|show)")
+"""A reader takes a moment to type these, and would ask again if the controller were still at work."""
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
@@ -27,25 +31,44 @@ def test_the_commands_of_a_page(page, tmp_path):
     steps = [step for step in read_steps((ROOT / page).read_text()) if not RUN_ELSEWHERE.match(step[1])]
     assert any(command.startswith("curl") for _, command, _ in steps)
 
-    with contextlib.ExitStack() as stack:
+    with Reader(tmp_path) as reader:
         for prompt, command, shown in steps:
-            if command.startswith("forestcast lab"):
-                stack.close()
-                lab = stack.enter_context(Terminal(command, cwd=tmp_path))
-                printed = lab.read_until()
-            elif prompt == PROMPT and command == "exit":
-                status, printed = lab.finish(command)
-                assert status == 0, printed
-            elif prompt == PROMPT:
-                printed = lab.type(command)
-            else:
-                done = shell(re.sub(r"^curl", "curl -sS --fail-with-body", command), cwd=tmp_path)
-                printed = done.stdout
-                assert bool(done.returncode) == (shown or "").startswith("error:"), f"{command}\n{printed}"
-            assert shown is None or matches(shown, printed), f"{command}\nshown:\n{shown}\nprinted:\n{printed}"
+            deadline = time.monotonic() + (20 if LOOKS_ONLY.match(command) else 0)
+            printed = reader.run(prompt, command, fails=(shown or "").startswith("error:"))
+            while shown is not None and not matches(shown, printed):
+                assert time.monotonic() < deadline, f"{command}\nshown:\n{shown}\nprinted:\n{printed}"
+                printed = reader.run(prompt, command)
             if command == "scripts/demo":
                 assert "ryu-manager" in printed
                 assert len(re.findall(r"^tv\d +nfv\d +([\d.]+ +){4}0 +0$", printed, re.MULTILINE)) == 6, printed
+
+
+class Reader(contextlib.ExitStack):
+    """Has one terminal for the lab, and another for all else."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.lab = folder, None
+
+    def run(self, prompt, command, fails=False):
+        if command.startswith("forestcast lab"):
+            self.close()
+            self.lab = self.enter_context(Terminal(f"{command} --logs logs", cwd=self.folder))
+            self.callback(lambda: self.check_log((self.folder / "logs" / "controller.log").read_text()))
+            return self.lab.read()
+        if prompt == PROMPT and command != "exit":
+            return self.lab.type(command)
+        if prompt == PROMPT:
+            status, printed = self.lab.finish(command)
+        else:
+            done = shell(re.sub(r"^curl", "curl -sS --fail-with-body", command), cwd=self.folder)
+            status, printed = done.returncode, done.stdout
+        assert bool(status) == fails, f"{command}\n{printed}"
+        return printed
+
+    @staticmethod
+    def check_log(text):
+        assert not FAULT.search(text), text
 
 
 def read_steps(text):
@@ -77,5 +100,8 @@ def matches(shown, printed):
     def words(text):
         return [" ".join(MEASURED.sub("N", line).split()) for line in text.splitlines() if line.strip()]
 
-    pattern = "".join(r"(.*\n)*" if line == "..." else f"{re.escape(line)}\n" for line in words(shown))
+    lines = (
+        r"(.*\n)*" if line == "..." else ".*".join(map(re.escape, line.split("..."))) + "\n" for line in words(shown)
+    )
+    pattern = "".join(lines)
     return re.fullmatch(pattern, "".join(f"{line}\n" for line in words(printed)))

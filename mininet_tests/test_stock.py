@@ -17,6 +17,8 @@ from judging import GROUP, assert_served, burst
 
 UNICAST_APP = "ryu.app.simple_switch_13"
 
+pytestmark = pytest.mark.filterwarnings("ignore:distutils Version classes")  # Mininet's.
+
 
 class StockLab(Ground):
     """What `mn --topo tree,2 --controller remote` builds."""

@@ -15,7 +15,7 @@ from forestcast.cli.output import complain, number, say
 from forestcast.errors import ForestcastError, InvalidInput, NotFound
 from forestcast.lab.cables import Cable
 from forestcast.lab.emulation import Lab
-from forestcast.lab.report import Report
+from forestcast.lab.report import Report, summarise
 from forestcast.lab.traffic import Listener, Stream
 from forestcast.network.names import quoted, suggest
 from forestcast.network.text import Written
@@ -24,6 +24,8 @@ from forestcast.planning.request import Request, parse_request
 
 MAX_RATE_PPS = 5000
 MAX_WATCH_S = 3600
+LATEST_PACKETS = 25
+"""`watch` gives the median delay of this many."""
 
 
 def _command(method: Callable[..., None]) -> Callable[["Prompt", str], None]:
@@ -89,7 +91,7 @@ class Prompt(CLI):
 
     @_command
     def do_watch(self, host: str, seconds: str = "1") -> None:
-        """watch HOST [SECONDS]: join the streams, wait, and report what has come since the host's last `watch`"""
+        """watch HOST [SECONDS]: join the streams, and report what came since its last `watch`"""
         wait_s = number_between(0.1, MAX_WATCH_S)(Written(seconds))
         self._lab.host(host)
         if not self._streams:
@@ -100,7 +102,9 @@ class Prompt(CLI):
         time.sleep(wait_s)
         for group, (_, stream) in self._streams.items():
             (listener, start), stop = self._watches[host, group], stream.sent
-            say(f"{host}, {group}: {_summary(listener.report(stream, start, stop))}")
+            whole = listener.report(stream, start, stop)
+            latest = summarise(listener.arrivals(stream), range(stop - LATEST_PACKETS, stop), stream.rate_pps)
+            say(f"{host}, {group}: {_summary(whole, latest)}")
             self._watches[host, group] = listener, stop
             listener.forget(stream, stop)
 
@@ -113,7 +117,7 @@ class Prompt(CLI):
 
     @_command
     def do_unplug(self, a: str, b: str) -> None:
-        """unplug A B: take down the ports between two switches, or between a host or server and its switch"""
+        """unplug A B: take down the ports of a link, or of a host or server and its switch"""
         for cable in self._lab.cables(a, b):
             cable.down()
         say(f"{a} - {b} is unplugged.")
@@ -197,12 +201,11 @@ def _group(text: str) -> str:
     return parse_request({"group": text, "delay_bound_ms": 1, "open_to_joins": True}, "stream").group or text
 
 
-def _summary(report: Report) -> str:
-    if not report.received:
-        return f"none of {report.sent} packets"
-    outage = f" (for up to {report.outage_ms:.0f} ms)" if report.lost else ""
-    functions, marks = (" or ".join(map(str, sorted(values))) for values in (report.functions, report.marks))
-    return (
-        f"{report.sent} sent, {report.lost} lost{outage}, {report.doubled} duplicated; "
-        f"median {report.median_ms:.1f} ms; {functions} functions, DSCP {marks}"
-    )
+def _summary(whole: Report, latest: Report) -> str:
+    if not whole.received:
+        return f"none of {whole.sent} packets"
+    outage = f" (longest outage {whole.outage_ms:.0f} ms)" if whole.lost else ""
+    functions, marks = (" or ".join(map(str, sorted(values))) for values in (whole.functions, whole.marks))
+    now = f"{latest.median_ms:.1f} ms now" if latest.received else "none now"
+    counts = f"{whole.sent} sent, {whole.lost} lost{outage}, {whole.doubled} duplicated"
+    return f"{counts}; {functions} functions, DSCP {marks}; {now}"
