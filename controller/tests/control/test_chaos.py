@@ -9,7 +9,7 @@ from collections import Counter
 
 import pytest
 
-from forestcast.errors import ForestcastError
+from forestcast.errors import ForestcastError, Infeasible
 from forestcast.network.schema import LinkPatch
 from forestcast.planning.request import Receiver, SessionPatch, parse_request
 from support.networks import CHAIN, random_network
@@ -26,13 +26,13 @@ NOTICED_S = 5
 class Chaos:
     def __init__(self, simulate, seed, transparent):
         self.rng, self.transparent = random.Random(seed), transparent
-        network = random_network(self.rng, hosts=8, transparent=transparent or None, capacity_mbps=100)
+        network = random_network(self.rng, hosts=8, transparent=transparent or None, capacity_mbps=90)
         self.sim = sim = simulate(network, seed=seed, audit_s=2, max_settle_s=4, tidy_s=3, retry_s=1)
         self.plane = sim.plane
         sim.write_s = lambda: self.rng.choice([0.0005, 0.002, 0.02])
         sim.job_s = lambda job: self.rng.choice([0.001, 0.01, 0.2])
         sim.after_write = self.check_packets
-        self.undo = []
+        self.undo, self.tampered = [], set()
         self.disturbed_at = sim.now
         self.pending = []
         self.present, self.absent = {}, set()
@@ -59,7 +59,8 @@ class Chaos:
         for session_id, receivers in self.present.items():
             names = parse_request({**sessions[session_id]["request"], "open_to_joins": True}).bounds()
             assert {host: host in names for host in receivers} == receivers
-        if self.sim.now > self.disturbed_at + NOTICED_S and not self.sim.mute and all(f.done for f in self.pending):
+        unknowable = self.sim.mute or self.tampered & self.sim.headless
+        if self.sim.now > self.disturbed_at + NOTICED_S and not unknowable and all(f.done for f in self.pending):
             for session in sessions.values():
                 if session["state"] == "active":
                     self.check_served(session)
@@ -84,10 +85,11 @@ class Chaos:
             request, plan = session["request"], session["plan"]
             served = sorted(receiver["name"] for receiver in plan["receivers"])
             assert self.plane.reached(request["source"], request["group"]) == served
-            if session["state"] != "active":  # Others may have taken its bandwidth or its server meanwhile.
-                assert request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent), (
-                    session
-                )
+            # Others may have taken its bandwidth or its server meanwhile.
+            contested = request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent)
+            if session["state"] != "active" and not contested:
+                with pytest.raises(Infeasible):
+                    self.sim.call(lambda op, request=request: op.preview(parse_request(request)))
             needed[int(session["id"])] = bool(served) + len(plan["links"]) + len(plan["servers"])
         tables = self.plane.tables.values()
         assert Counter(flow.session for table in tables for flow in table.flows.values()) == +needed
@@ -125,7 +127,7 @@ class Chaos:
             "delay_bound_ms": rng.choice([25, 40, 90]),
             "algorithm": rng.choice(["pa", "ca", "refine"]),
             "effort": 0.05,
-            "bandwidth_mbps": rng.choice([None, None, 30]),
+            "bandwidth_mbps": rng.choice([None, 30, 45]),
             "priority": rng.randint(0, 2),
         }
         self.ask(
@@ -200,8 +202,9 @@ class Chaos:
             self.disturbed_at = self.sim.now
 
     def delete_a_rule(self):
-        table = self.rng.choice(list(self.plane.tables.values()))
+        dpid, table = self.rng.choice(list(self.plane.tables.items()))
         if table.flows:
+            self.tampered.add(dpid)
             del table.flows[match := self.rng.choice(list(table.flows))]
             table.on_flow_lost(match)
             self.disturbed_at = self.sim.now
@@ -225,7 +228,6 @@ def test_nothing_breaks_the_invariants(simulate, seed):
     chaos = Chaos(simulate, seed, transparent=seed % 2 == 0)
     for _ in range(5):
         chaos.create()
-        chaos.sim.run(0.3)
     requests = {
         chaos.create: 3,
         chaos.delete: 1,
@@ -243,7 +245,9 @@ def test_nothing_breaks_the_invariants(simulate, seed):
 def test_overlapping_planned_changes_and_crashes_cost_no_packet(simulate, seed):
     chaos = Chaos(simulate, seed, transparent=True)
     stayers, others = AUDIENCE[:3], AUDIENCE[3:]
-    chaos.create(source="h0", group="239.1.1.1", chain=CHAIN, receivers=stayers, delay_bound_ms=200)
+    chaos.create(
+        source="h0", group="239.1.1.1", chain=CHAIN, receivers=stayers, delay_bound_ms=200, bandwidth_mbps=None
+    )
     chaos.sim.until(chaos.sessions)
     stream = Stream(chaos.sim, "h0", "239.1.1.1", gap_s=0.01)
     changes = {chaos.patch: 6, chaos.drain: 1, chaos.heal: 2, chaos.reprice: 2, chaos.crash: 1}
