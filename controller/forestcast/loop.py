@@ -20,8 +20,8 @@ from forestcast.workers.pool import Workers
 log = logging.getLogger(__name__)
 
 TICK_S = 0.01
-SLICE_S = 0.002
-"""Sockets are read at least this often while work is waiting, because a probe is timed when it is read."""
+SLICE_S = 0.005
+"""Sockets are read at least this often while work is waiting."""
 MAX_WAITING_PACKETS = 50_000
 
 

@@ -18,12 +18,12 @@ from forestcast.control.session import Session
 from forestcast.control.store import Store
 from forestcast.control.tasks import Future
 from forestcast.control.traffic import ServerWatcher, TrafficCounter
-from forestcast.discovery.facts import LiveLink, Place
+from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 from forestcast.discovery.timing import Timing
 from forestcast.network.model import Network
 
-FLUSH_S = 0.2
-STORED_PER_FLUSH = 40
+FLUSH_S = 0.1
+STORED_PER_FLUSH = 20
 ANNOUNCED_PER_TICK = 4
 
 
@@ -84,7 +84,8 @@ class Controller:
         self._loop.fire_timers()
         self._keeper.tick()
         self._run()
-        self._parts.registry.announce(ANNOUNCED_PER_TICK)
+        if not self._keeper.in_a_rush:
+            self._parts.registry.announce(ANNOUNCED_PER_TICK)
 
     def submit(self, operation: Callable[[Operator], Any], now: float) -> Future[Any]:
         """Start an operation. The future gets its result or its error, perhaps many events later."""
@@ -115,7 +116,8 @@ class Controller:
     async def _keep_storing(self) -> None:
         while True:
             await self._loop.sleep(FLUSH_S)
-            self._parts.registry.flush(STORED_PER_FLUSH)
+            if not self._keeper.in_a_rush:
+                self._parts.registry.flush(STORED_PER_FLUSH)
 
     def _restore(self, store: Store) -> None:
         """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""
@@ -134,7 +136,9 @@ class Controller:
             restored.append(session)
         for (a, b), delay_ms in links.items():
             parts.discovery.expect(LiveLink(a, b, delay_ms, confirmed=False), parts.loop.now)
-        parts.discovery.take_changes()
+        for change in parts.discovery.take_changes():
+            if isinstance(change, LinkChanged):
+                parts.topology.link_changed(change)
         for session in restored:
             parts.registry.make_live(session, "restored", "the controller has started again, and checks the switches")
 

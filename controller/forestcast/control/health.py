@@ -32,15 +32,20 @@ def assess(
     exits: dict[Place, int] = {}
     for index, node in enumerate(nodes):
         if node.parent is None:
-            delay_ms, above = 0.0, None
+            delay_ms, trouble = 0.0, None
             step: _Step = demand.source.delay_ms, demand.source.cost, source_trouble
         else:
-            delay_ms, above = reached[node.parent]
+            delay_ms, trouble = reached[node.parent]
             parent = nodes[node.parent]
             step = _visit(layout, topology, parent, node, excused) if node.server else _hop(topology, parent, node)
         cost += step[1]
-        reached.append((delay_ms + step[0], _worst(above, step[2], _doubt(topology, node, unconfirmed))))
-        exits.update((Place(node.dpid, port), index) for port in node.exits)
+        if trouble is None:
+            trouble = step[2] or _doubt(topology, node, unconfirmed)
+        elif step[2] is not None and step[2].kind == "cut" != trouble.kind:  # The first cut, else the first doubt.
+            trouble = step[2]
+        reached.append((delay_ms + step[0], trouble))
+        for port in node.exits:
+            exits[Place(node.dpid, port)] = index
 
     troubles, delays_ms = {}, {}
     planned = {receiver.name for receiver in layout.plan.receivers}
@@ -69,14 +74,15 @@ def assess(
 
 
 def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
-    near, far = Place(parent.dpid, node.parent_port), Place(node.dpid, node.in_port)
-    link = topology.discovery.link_at(near)
-    if link is not None and far in (link.a, link.b) and link.confirmed:
-        return link.delay_ms, topology.cost(link), None
+    span = topology.spans.get((parent.dpid, node.parent_port))
+    if span is not None and span.far != (node.dpid, node.in_port):
+        span = None
+    if span is not None and span.confirmed:
+        return span.link.delay_ms, span.link.cost, None
     name = f"link {topology.switches[parent.dpid].name} to {topology.switches[node.dpid].name}"
-    if link is None or far not in (link.a, link.b):
+    if span is None:
         return 0, 0, Trouble("cut", f"{name} is down")
-    return link.delay_ms, topology.cost(link), Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+    return span.link.delay_ms, span.link.cost, Trouble("unconfirmed", f"no probe has yet confirmed {name}")
 
 
 def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused: Container[str]) -> _Step:
@@ -97,12 +103,6 @@ def _doubt(topology: Topology, node: Node, unconfirmed: Container[int]) -> Troub
     switch = topology.switches[node.dpid]
     if node.dpid in unconfirmed:
         return Trouble("unconfirmed", f"switch {switch.name} has not confirmed the session's rules")
-    if not topology.is_vouched_for(switch):
+    if switch.connected_at is None and not topology.is_vouched_for(switch):
         return Trouble("unconfirmed", f"switch {switch.name} has no control channel, and no probe reaches it")
     return None
-
-
-def _worst(*troubles: Trouble | None) -> Trouble | None:
-    """The first cut, else the first doubt."""
-    found = [trouble for trouble in troubles if trouble is not None]
-    return min(found, key=lambda trouble: trouble.kind != "cut") if found else None

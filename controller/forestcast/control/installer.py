@@ -59,14 +59,13 @@ class Installer:
 
     def confirm(self, session: Session, dpids: Iterable[int] | None = None) -> None:
         """Bring `session.unconfirmed` up to date for these switches, or for all."""
-        rules, doubted_before = session.layout.rules, bool(session.unconfirmed)
+        number, rules, doubted_before = session.number, session.layout.rules, bool(session.unconfirmed)
         for dpid in {*rules, *session.unconfirmed} if dpids is None else dpids:
             switch = self._switches[dpid]
-            held = all(switch.mirror.holds(session.number, rule, not switch.writable) for rule in rules.get(dpid, ()))
-            if dpid in rules and (session.number in switch.doubted or not held):
-                session.unconfirmed.add(dpid)
-            else:
-                session.unconfirmed.discard(dpid)
+            session.unconfirmed.discard(dpid)
+            for rule in rules.get(dpid, ()):
+                if number in switch.doubted or not switch.mirror.holds(number, rule, not switch.writable):
+                    session.unconfirmed.add(dpid)
         session.stale |= doubted_before or bool(session.unconfirmed)
         if doubted_before and not session.unconfirmed:  # Until now, packets may still have been taking old rules.
             session.retiring = dict.fromkeys(session.retiring, self._drained_at(session.layout))

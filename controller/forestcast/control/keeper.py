@@ -14,6 +14,8 @@ from forestcast.control.tasks import Future, wait_for_all
 CALM_WAKES_PER_TICK = 8
 """Good news can touch every session many times over, as after a restart, and must not crowd out the probes."""
 
+RUSH_SESSIONS, LONGEST_RUSH_S = 2 * CALM_WAKES_PER_TICK, 2.0
+
 
 class Keeper:
     def __init__(self, parts: Parts, repairer: Repairer) -> None:
@@ -25,6 +27,12 @@ class Keeper:
         """Only of the sessions that have something outstanding."""
         self._tending: dict[Session, Future[None]] = {}
         self._hopeful = False
+        self._rush_began = -math.inf
+
+    @property
+    def in_a_rush(self) -> bool:
+        """A failure has just hit many sessions, and all that can wait for their repair should."""
+        return bool(self._tending) and self._loop.time < self._rush_began + LONGEST_RUSH_S
 
     def wake(self, sessions: Iterable[Session], *, urgent: bool = True) -> None:
         """Something has changed for these sessions."""
@@ -64,17 +72,21 @@ class Keeper:
                 care.try_again()
                 if care.excused:
                     self._calm[session] = None
-        for session in list(itertools.islice(self._calm, CALM_WAKES_PER_TICK)):
+        for session in list(itertools.islice(self._calm, 0 if self.in_a_rush else CALM_WAKES_PER_TICK)):
             self._urgent[session] = self._calm.pop(session)
 
     def start(self) -> bool:
         """Start on the sessions that are due, and say whether there were any."""
-        due = [session for session in self._urgent if session not in self._tending]
+        if not (due := self._urgent.keys() - self._tending.keys()):
+            return False
+        # One rush cannot follow at once on another, so that nothing waits for ever.
+        if len(due) >= RUSH_SESSIONS and self._loop.time > self._rush_began + 2 * LONGEST_RUSH_S:
+            self._rush_began = self._loop.time
         for session in _by_priority(due):
             del self._urgent[session]
             self._calm.pop(session, None)
             self._tending[session] = self._loop.background(self._tend(session))
-        return bool(due)
+        return True
 
     async def _attend(self, session: Session) -> None:
         while session in self._tending:
@@ -121,5 +133,5 @@ class Keeper:
             self._loop.later(due - self._loop.time, lambda: self._calm.setdefault(session))
 
 
-def _by_priority(sessions: list[Session]) -> list[Session]:
+def _by_priority(sessions: Iterable[Session]) -> list[Session]:
     return sorted(sessions, key=lambda session: (-session.request.priority, session.number))

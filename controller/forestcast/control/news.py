@@ -78,7 +78,7 @@ class News:
         link = after or before
         if link is None:
             return
-        self._topology.links_changed()
+        self._topology.link_changed(change)
         sessions, name = self._registry.over_link(link.a), self._name(link)
         self._keeper.wake(sessions, urgent=after is None)
         if after is None:

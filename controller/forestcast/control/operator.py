@@ -33,7 +33,7 @@ class Operator(Declarations):
     def health(self) -> dict[str, Any]:
         return {
             "switches": sum(switch.connected for switch in self._parts.switches.values()),
-            "links": len(self._parts.discovery.links()),
+            "links": len(self._parts.topology.spans) // 2,
             "sessions": len(self._registry.live()),
             "store_error": self._registry.store_error,
         }

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from forestcast.control.session import Demand, Layout, Session
+from forestcast.control.sharing import shared
 from forestcast.network.model import Host
 from forestcast.planning.request import parse_request
 from forestcast.planning.result import Delivery, Hop, Plan, Visit
@@ -46,7 +47,7 @@ def from_record(
     names = {name: name_switch(dpid, name) for name, dpid in record["switches"].items()}
 
     def host(row: list[Any]) -> Host:
-        return Host(row[0], names[row[1]], *row[2:])
+        return shared(Host, row[0], names[row[1]], *row[2:])
 
     stored = record["request"]
     if stored.get("receivers"):
@@ -60,7 +61,7 @@ def from_record(
     plan = Plan(**record["plan"])
     plan = replace(
         plan,
-        links=tuple(Hop(names[tail], names[head], *rest) for tail, head, *rest in record["plan"]["links"]),
+        links=tuple(shared(Hop, names[tail], names[head], *rest) for tail, head, *rest in record["plan"]["links"]),
         visits=tuple(Visit(server, names[switch], *rest) for server, switch, *rest in record["plan"]["visits"]),
         receivers=tuple(
             Delivery(name, delay_ms, bound_ms, tuple(names.get(step, step) for step in path), tuple(servers))

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from forestcast.control.capacity import Ledger, usage_of
@@ -23,6 +24,16 @@ from forestcast.network.names import quoted
 log = logging.getLogger(__name__)
 
 
+class _Footprint(NamedTuple):
+    endpoints: list[Place]
+    switches: set[int]
+    link_ends: set[tuple[int, int]]
+    """The lower end of each."""
+
+
+_NOTHING = _Footprint([], set(), set())
+
+
 class Registry:
     def __init__(
         self, store: Store, outbox: Outbox, topology: Topology, ledger: Ledger, clock: Callable[[], float]
@@ -30,7 +41,7 @@ class Registry:
         self._store, self._outbox, self._topology, self._ledger, self._clock = store, outbox, topology, ledger, clock
         self._sessions: dict[int, Session] = {}
         self._by_group: dict[str, list[Session]] = {}
-        self._by_link: dict[Place, set[int]] = defaultdict(set)
+        self._by_link: dict[tuple[int, int], set[int]] = defaultdict(set)
         self._by_switch: dict[int, set[int]] = defaultdict(set)
         self._by_key: dict[str, Session] = {}
         self._locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
@@ -90,7 +101,7 @@ class Registry:
         self._by_group.setdefault(session.group, []).append(session)
         if session.key:
             self._by_key[session.key] = session
-        self._index(session)
+        self._reindex(session, _NOTHING, self._footprint(session.layout))
 
     def make_live(self, session: Session, event: str, detail: str) -> None:
         session.live, session.stale = True, False
@@ -99,11 +110,10 @@ class Registry:
 
     def set_layout(self, session: Session, layout: Layout) -> None:
         old, session.layout, session.stale = session.layout, layout, True
-        self._index(session)
-        self._unindex(session, old, keep=layout)
+        self._reindex(session, self._footprint(old), self._footprint(layout))
 
     def drop(self, session: Session) -> None:
-        self._unindex(session, session.layout, keep=None)
+        self._reindex(session, self._footprint(session.layout), _NOTHING)
         self._ledger.hold(session.number, usage_of(session.layout.emptied()))
         del self._sessions[session.number]
         if self._by_key.get(session.key or "") is session:
@@ -178,32 +188,37 @@ class Registry:
         if records:
             self.store_error = None
 
-    def _index(self, session: Session) -> None:
-        layout = session.layout
-        self._topology.pin(self._endpoints(layout))
-        self._ledger.hold(session.number, usage_of(layout))
-        for dpid in self._switches(layout):
-            self._by_switch[dpid].add(session.number)
-        for end in _link_ends(layout):
+    def _reindex(self, session: Session, old: _Footprint, new: _Footprint) -> None:
+        number, discovery = session.number, self._topology.discovery
+        self._ledger.hold(number, usage_of(session.layout))
+        if old.endpoints != new.endpoints:
+            self._topology.pin(new.endpoints)
+            self._topology.unpin(old.endpoints)
+        for dpid in new.switches - old.switches:
+            self._by_switch[dpid].add(number)
+        for dpid in old.switches - new.switches:
+            self._by_switch[dpid].discard(number)
+        for end in new.link_ends - old.link_ends:
             if not self._by_link[end]:
-                self._topology.discovery.set_busy(end, True)
-            self._by_link[end].add(session.number)
-
-    def _unindex(self, session: Session, layout: Layout, keep: Layout | None) -> None:
-        self._topology.unpin(self._endpoints(layout))
-        for dpid in self._switches(layout) - (self._switches(keep) if keep else set()):
-            self._by_switch[dpid].discard(session.number)
-        for end in _link_ends(layout) - (_link_ends(keep) if keep else set()):
-            self._by_link[end].discard(session.number)
+                discovery.set_busy(Place(*end), True)
+            self._by_link[end].add(number)
+        for end in old.link_ends - new.link_ends:
+            self._by_link[end].discard(number)
             if not self._by_link[end]:
-                self._topology.discovery.set_busy(end, False)
+                discovery.set_busy(Place(*end), False)
 
-    def _endpoints(self, layout: Layout) -> list[Place]:
-        return [self._topology.place(host) for host in (layout.demand.source, *layout.demand.receivers.values())]
-
-    def _switches(self, layout: Layout) -> set[int]:
-        hosts = layout.demand.source, *layout.demand.hosts.values()
-        return {*layout.rules, *(self._topology.dpids[host.switch] for host in hosts)}
+    def _footprint(self, layout: Layout) -> _Footprint:
+        demand, nodes, topology = layout.demand, layout.tree.nodes, self._topology
+        hops = (
+            ((nodes[node.parent].dpid, node.parent_port), (node.dpid, node.in_port))
+            for node in nodes
+            if node.parent is not None and node.server is None
+        )
+        return _Footprint(
+            [topology.place(host) for host in (demand.source, *demand.receivers.values())],
+            {*layout.rules, *(topology.dpids[host.switch] for host in (demand.source, *demand.hosts.values()))},
+            {near if near < far else far for near, far in hops},
+        )
 
 
 def summarise(session: Session, names: Iterable[str] | None = None) -> str:
@@ -218,12 +233,3 @@ def summarise(session: Session, names: Iterable[str] | None = None) -> str:
 def some(items: Iterable[str], separator: str = ", ", most: int = 4) -> str:
     listed = list(items)
     return separator.join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
-
-
-def _link_ends(layout: Layout) -> set[Place]:
-    nodes = layout.tree.nodes
-    return {
-        min(Place(nodes[node.parent].dpid, node.parent_port), Place(node.dpid, node.in_port))
-        for node in nodes
-        if node.parent is not None and node.server is None
-    }

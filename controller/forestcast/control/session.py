@@ -61,7 +61,7 @@ class Layout:
         return rules
 
     def wants(self, dpid: int, match: Match) -> bool:
-        return any(rule.match == match for rule in self.rules.get(dpid, ()))
+        return match in [rule.match for rule in self.rules.get(dpid, ())]
 
     def emptied(self) -> "Layout":
         return Layout(self.demand, NO_PLAN, self.tree._replace(nodes=()))

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from forestcast.control.inventory import Inventory
+from forestcast.control.sharing import shared
 from forestcast.control.switches import Switch, Switches
 from forestcast.discovery.discovery import Discovery
-from forestcast.discovery.facts import LiveLink, Place
+from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 from forestcast.network import model
 from forestcast.network.model import Host, Link, Network, Server
 
@@ -19,11 +21,21 @@ def server_ports(server: Server) -> set[int]:
     return {port for port in (server.port, server.return_port) if port is not None}
 
 
+class Span(NamedTuple):
+    """A live link, seen from one of its ends."""
+
+    far: Place
+    link: Link
+    confirmed: bool
+
+
 class Topology:
     def __init__(self, discovery: Discovery, inventory: Inventory, switches: Switches) -> None:
         self.discovery, self.inventory, self.switches = discovery, inventory, switches
         self.dpids: dict[str, int] = {}
         self.silent_servers: set[str] = set()
+        self.spans: dict[tuple[int, int], Span] = {}
+        """By dpid and port. Judging a session looks up every one of its links here."""
         self._fabric: Network | None = None
         self._probed: set[int] | None = None
         self._terms: dict[tuple[Place, Place], tuple[float, float | None]] = {}
@@ -44,17 +56,24 @@ class Topology:
     def fabric(self) -> Network:
         """Switches and live links, for the planner. It is the same object until one of them changes."""
         if self._fabric is None:
-            switches = tuple(model.Switch(switch.name, dpid) for dpid, switch in sorted(self.switches.items()))
-            links = sorted(self.discovery.links(), key=lambda link: link.a)
-            self._fabric = Network(switches, tuple(map(self._planner_link, links)))
+            switches = tuple(shared(model.Switch, switch.name, dpid) for dpid, switch in sorted(self.switches.items()))
+            links = (self.spans[end].link for end in sorted(self.spans) if end < self.spans[end].far)
+            self._fabric = Network(switches, tuple(links))
         return self._fabric
 
-    def links_changed(self) -> None:
+    def link_changed(self, change: LinkChanged) -> None:
         self._fabric = self._probed = None
+        if change.before is not None:
+            del self.spans[change.before.a], self.spans[change.before.b]
+        if change.after is not None:
+            self._add_spans(change.after)
 
     def terms_changed(self) -> None:
         self._terms.clear()
         self._fabric = None
+        for end, span in list(self.spans.items()):
+            if end < span.far:
+                self._add_spans(LiveLink(Place(*end), span.far, span.link.delay_ms, confirmed=span.confirmed))
 
     def cost(self, link: LiveLink) -> float:
         return self._link_terms(link)[0]
@@ -122,7 +141,7 @@ class Topology:
         if switch.connected:
             return True
         if self._probed is None:
-            self._probed = {end.dpid for link in self.discovery.links() if link.confirmed for end in (link.a, link.b)}
+            self._probed = {span.far.dpid for span in self.spans.values() if span.confirmed}
         return switch.dpid in self._probed
 
     def describe(self, place: Place) -> str:
@@ -140,6 +159,7 @@ class Topology:
             self._terms[ends] = self.inventory.link_terms(link_id(link), a, link.a.port, b, link.b.port)
         return self._terms[ends]
 
-    def _planner_link(self, link: LiveLink) -> Link:
-        a, b = self.switches[link.a.dpid].name, self.switches[link.b.dpid].name
-        return Link(a, b, link.delay_ms, self.cost(link), link.a.port, link.b.port)
+    def _add_spans(self, live: LiveLink) -> None:
+        a, b = self.switches[live.a.dpid].name, self.switches[live.b.dpid].name
+        link = Link(a, b, live.delay_ms, self.cost(live), live.a.port, live.b.port)
+        self.spans[live.a], self.spans[live.b] = Span(live.b, link, live.confirmed), Span(live.a, link, live.confirmed)

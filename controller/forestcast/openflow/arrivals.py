@@ -21,6 +21,9 @@ class Arrivals:
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self._plain = getattr(connection, "fd", connection)
+        self._hub = eventlet.hubs.get_hub()
+        self._watch: Any = None
+        self._reader: Any = None
         if sys.platform == "linux":
             connection.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
 
@@ -28,11 +31,33 @@ class Arrivals:
         """Wait for bytes, which are empty at the end. All of them had come by the time given, on the steady clock."""
         while True:
             # Waiting first, even when there is more to read, gives every other switch its turn.
-            eventlet.hubs.trampoline(self._connection, read=True)
+            self._wait()
             try:
                 return self._read_record() if hasattr(self._connection, "pending") else self._read_plain()
             except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
                 continue
+
+    def rest(self) -> None:
+        """Stop watching the connection until the next read. Call it before the connection is closed."""
+        if self._watch is not None:
+            self._hub.remove(self._watch)
+            self._watch = None
+
+    def _wait(self) -> None:
+        """Unlike eventlet's own wait, this keeps its place in the poll, which saves two system calls for each read."""
+        self._reader = reader = eventlet.getcurrent()
+        if self._watch is None:
+            self._watch = self._hub.add(self._hub.READ, self._plain.fileno(), self._wake, reader.throw, None)
+        try:
+            self._hub.switch()
+        finally:
+            self._reader = None
+
+    def _wake(self, _descriptor: int) -> None:
+        if self._reader is None:  # It is waiting for something else.
+            self.rest()
+        else:
+            self._reader.switch()
 
     def _read_plain(self, flags: int = 0) -> tuple[bytes, float]:
         data, notes, _, _ = socket.SocketType.recvmsg(self._plain, _MOST_BYTES, 64, flags | socket.MSG_DONTWAIT)

@@ -57,6 +57,7 @@ class Channel(runtime.Datapath):
         self._why_closed: str | None = None
         self._greeted = False
         self._writer: Any = None
+        self._arrivals = Arrivals(self.socket)
 
     def __str__(self) -> str:
         return f"the switch at {self.address[0]} port {self.address[1]}" if self.id is None else f"switch {self.id}"
@@ -76,6 +77,7 @@ class Channel(runtime.Datapath):
         finally:
             self.drop("it closed the connection")
             self.is_active = False
+            self._arrivals.rest()
             if self._writer is not None:
                 self._writer.kill()
             self.listener.closed(self._why_closed or "")
@@ -138,9 +140,9 @@ class Channel(runtime.Datapath):
         self._writer = None
 
     def _read(self) -> None:
-        data, arrivals = b"", Arrivals(self.socket)
+        data = b""
         while self._why_closed is None:
-            received, received_at = arrivals.read()
+            received, received_at = self._arrivals.read()
             if not received:
                 return
             data, start = data + received, 0

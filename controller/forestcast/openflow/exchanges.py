@@ -52,6 +52,10 @@ class Exchanges:
         numbered = enumerate([*messages, wire.BARRIER], first)
         self._channel.send(b"".join([wire.frame(kind, xid, body) for xid, (kind, body) in numbered]))
 
+    def ends_with(self, xid: int) -> bool:
+        """Whether this barrier is the last of its request. The others only keep writes in order."""
+        return xid in self._open
+
     def receive(self, kind: int, xid: int, message: bytes) -> None:
         if kind == wire.BARRIER_REPLY:
             exchange = self._open.get(xid)

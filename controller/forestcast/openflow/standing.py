@@ -94,7 +94,7 @@ class Audit:
         """False when another application has a rule at priority 0, with which ours would compete for ARP."""
 
     def read(self, _kind: int, reply: bytes) -> None:
-        for rule, _, _ in wire.read_rules(reply):
+        for rule, _, _ in wire.read_rules(reply, but_priority=cookies.SESSION_PRIORITY):
             if rule.cookie == cookies.STANDING:
                 self._held.append(rule)
             elif rule.priority == cookies.LEARNING_PRIORITY and rule.cookie & cookies.OURS_MASK != cookies.OURS:

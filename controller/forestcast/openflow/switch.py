@@ -1,6 +1,5 @@
 """One switch, from its handshake to its last message: OpenFlow in one direction, the core's events in the other."""
 
-import itertools
 import logging
 from collections.abc import Callable
 from functools import partial
@@ -74,6 +73,8 @@ class Switch:
             return self._take_packet(message, received_at)
         if kind == wire.FLOW_REMOVED:
             return self._take_removal(wire.read_flow_removed(message))
+        if kind == wire.BARRIER_REPLY and xid in OUR_XIDS and not self.exchanges.ends_with(xid):
+            return False
         if xid in OUR_XIDS and kind in _ANSWERS:
             self._post(partial(self.exchanges.receive, kind, xid, message), len(message))
             return False
@@ -186,9 +187,11 @@ class Switch:
     def write(self, command: core.WriteTables) -> None:
         """A switch may reorder what lies between barriers, so one parts each kind of write from the next."""
         batch: list[Message] = []
-        for _, writes in itertools.groupby(command.writes, type):
-            batch += [*(tables.encode(write, self._meters) for write in writes), wire.BARRIER]
-        self.exchanges.ask(batch[:-1], lambda refusal: self._report(core.Written(command.token, refusal)))
+        for index, write in enumerate(command.writes):
+            if index and type(write) is not type(command.writes[index - 1]):
+                batch.append(wire.BARRIER)
+            batch.append(tables.encode(write, self._meters))
+        self.exchanges.ask(batch, lambda refusal: self._report(core.Written(command.token, refusal)))
 
     def read_tables(self, command: core.ReadTables) -> None:
         reader = tables.TablesReader(self._meters.ids)

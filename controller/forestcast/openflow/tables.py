@@ -64,7 +64,7 @@ def read_max_groups(reply: bytes) -> int:
 def encode(write: Write, meters: Meters) -> Message:
     match write:
         case PutFlow(flow):
-            return wire.add_rule(_rule(flow, _instructions(flow)))
+            return wire.add_rule(_rule(flow, _instructions(flow.match.tag is not None, flow.group_id, flow.meter_id)))
         case DeleteFlow(flow):
             return wire.delete_rule(_rule(flow))
         case PutGroup(group_id, buckets, exists):
@@ -106,7 +106,16 @@ def read_session_match(rule: Rule) -> Match | None:
     """What a session's rule matches, or None if Forestcast could not have put it there."""
     if not is_session_rule(rule) or rule.table != 0 or rule.priority != cookies.SESSION_PRIORITY:
         return None
-    values = wire.read_fields(rule.fields)
+    match = _read_match(rule.fields)
+    if match is None or rule.cookie & cookies.KIND_MASK != (cookies.UNTAGGED if match.tag is None else cookies.TAGGED):
+        return None
+    return match
+
+
+@lru_cache(maxsize=1 << 14)
+def _read_match(fields: bytes) -> Match | None:
+    """Cached, like the readers below, since the same few turn up on many switches."""
+    values = wire.read_fields(fields)
     layout = _ADDRESS_FIELDS.get(values.pop(wire.ETH_TYPE, b""))
     if layout is None:
         return None
@@ -116,8 +125,6 @@ def read_session_match(rule: Rule) -> Match | None:
     if values or (len(port), len(vlan), len(group)) != (4, 2, size) or (source is not None and len(source) != size):
         return None
     vid = int.from_bytes(vlan)
-    if rule.cookie & cookies.KIND_MASK != (cookies.TAGGED if vid else cookies.UNTAGGED):
-        return None
     return Match(int.from_bytes(port), vid & 0xFFF if vid else None, _text(group), _text(source) if source else None)
 
 
@@ -143,8 +150,7 @@ class TablesReader:
         elif kind == wire.GROUP_DESC:
             for item in wire.records(reply):
                 if (group_id := int.from_bytes(item[4:8])) in GROUP_IDS:
-                    buckets = tuple(map(_read_bucket, wire.records(item, 8, least=16)))
-                    self.groups[group_id] = buckets if item[2] == _ALL and all(buckets) else ()  # type: ignore[assignment]
+                    self.groups[group_id] = _read_buckets(item[8:]) if item[2] == _ALL else ()
                 else:
                     self.foreign_groups += 1
         elif kind == wire.METER_CONFIG:
@@ -177,21 +183,29 @@ def _vlan_field(tag: int | None) -> bytes:
     return wire.field(wire.VLAN_VID, (0 if tag is None else _TAG_PRESENT | tag).to_bytes(2))
 
 
-def _instructions(flow: Flow) -> bytes:
-    actions = b"" if flow.match.tag is None else _POP
-    if flow.group_id is not None:
-        actions += struct.pack("!HHI", wire.GROUP, 8, flow.group_id)
-    meter = b"" if flow.meter_id is None else wire.action(wire.METER, flow.meter_id.to_bytes(4))
+@lru_cache(maxsize=4096)
+def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> bytes:
+    actions = _POP if tagged else b""
+    if group_id is not None:
+        actions += struct.pack("!HHI", wire.GROUP, 8, group_id)
+    meter = b"" if meter_id is None else wire.action(wire.METER, meter_id.to_bytes(4))
     return meter + wire.apply(actions)
 
 
 def _read_flow(rule: Rule, match: Match) -> Flow:
-    instructions = wire.read_instructions(rule.instructions)
+    group_id, meter_id = _read_targets(match.tag is not None, rule.instructions)
+    return Flow(rule.cookie & cookies.NUMBER_MASK, match, None if rule.timeout_s else group_id, meter_id)
+
+
+@lru_cache(maxsize=4096)
+def _read_targets(tagged: bool, data: bytes) -> tuple[int | None, int | None]:
+    """The group, unless the instructions are not just those of `_instructions`; and the meter."""
+    instructions = wire.read_instructions(data)
     meter = instructions.pop(wire.METER, None)
     *first, (last, argument) = instructions.pop(wire.APPLY_ACTIONS, [(wire.OUTPUT, b"")])
-    usual = first == ([] if match.tag is None else [(wire.POP_VLAN, b"")]) and last == wire.GROUP
-    group_id = int.from_bytes(argument) if usual and not instructions and not rule.timeout_s else None
-    return Flow(rule.cookie & cookies.NUMBER_MASK, match, group_id, int.from_bytes(meter[0][1]) if meter else None)
+    usual = first == ([(wire.POP_VLAN, b"")] if tagged else []) and last == wire.GROUP
+    group_id = int.from_bytes(argument) if usual and not instructions else None
+    return group_id, int.from_bytes(meter[0][1]) if meter else None
 
 
 @lru_cache(maxsize=4096)
@@ -202,6 +216,11 @@ def _bucket(bucket: Bucket) -> bytes:
 
 
 @lru_cache(maxsize=1024)
+def _read_buckets(data: bytes) -> tuple[Bucket, ...]:
+    buckets = [_read_bucket(item) for item in wire.records(data, least=16)]
+    return tuple(filter(None, buckets)) if all(buckets) else ()
+
+
 def _read_bucket(item: bytes) -> Bucket | None:
     match wire.read_actions(item, 16):
         case [(wire.OUTPUT, port)]:

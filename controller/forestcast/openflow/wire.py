@@ -6,6 +6,7 @@ a length of zero. Every reader here either makes progress or raises `Malformed`.
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 VERSION = 4
@@ -96,7 +97,7 @@ def read_fields(fields: bytes) -> dict[bytes, bytes]:
 
 
 def match(fields: bytes) -> bytes:
-    return _padded(_TLV.pack(1, 4 + len(fields)) + fields)
+    return _TLV.pack(1, 4 + len(fields)) + fields + bytes((4 - len(fields)) % 8)
 
 
 def read_match(data: bytes, start: int) -> tuple[bytes, int]:
@@ -108,6 +109,7 @@ def read_match(data: bytes, start: int) -> tuple[bytes, int]:
     return data[start + 4 : start + length], end
 
 
+@lru_cache(maxsize=1024)
 def output(port: int) -> bytes:
     return struct.pack("!HHIH6x", OUTPUT, 16, port, _WHOLE_FRAME)
 
@@ -162,12 +164,13 @@ def request_rules(cookie: int, mask: int, table: int = ALL_TABLES) -> Message:
     return request(FLOW_STATS, struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + match(b""))
 
 
-def read_rules(reply: bytes) -> Iterator[tuple[Rule, int, int]]:
+def read_rules(reply: bytes, but_priority: int | None = None) -> Iterator[tuple[Rule, int, int]]:
     """Each rule in one part of a flow dump, with its counts of packets and bytes."""
     for item in records(reply, least=56):
         table, priority, idle_s, hard_s, cookie, packets, octets = _FLOW_STATS.unpack_from(item)
-        fields, end = read_match(item, 48)
-        yield Rule(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
+        if priority != but_priority:
+            fields, end = read_match(item, 48)
+            yield Rule(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
 
 
 def read_flow_removed(message: bytes) -> Rule:

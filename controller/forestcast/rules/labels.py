@@ -49,9 +49,9 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> 
                 seamless &= served == old_serves[twin]
         elif twin is not None and served and served == old_serves[twin] and _is_below(old, twin, anchor):
             anchor = twin
-            node = node._replace(tag=old.nodes[twin].tag)
+            node = node.tagged(old.nodes[twin].tag)
         else:
-            node = node._replace(tag=_fresh_tag(tree.group, nodes[above], node, is_free))
+            node = node.tagged(_fresh_tag(tree.group, nodes[above], node, is_free))
         nodes.append(node)
         anchors.append(anchor)
     return Labelled(tree._replace(nodes=tuple(nodes)), seamless)
@@ -70,15 +70,18 @@ def _own_terminals(node: Node) -> list[Terminal]:
 
 
 def _terminals(tree: Tree) -> set[Terminal]:
-    return {terminal for node in tree.nodes for terminal in _own_terminals(node)}
+    return {terminal for node in tree.nodes if node.exits or node.server for terminal in _own_terminals(node)}
 
 
 def _served(tree: Tree, bits: dict[Terminal, int]) -> list[int]:
     """For each node, the staying terminals at or below it, as a bit set."""
-    served = [sum(bits.get(terminal, 0) for terminal in _own_terminals(node)) for node in tree.nodes]
+    served = [0] * len(tree.nodes)
     for index in reversed(range(len(served))):
-        if (parent := tree.nodes[index].parent) is not None:
-            served[parent] |= served[index]
+        node = tree.nodes[index]
+        if node.exits or node.server:
+            served[index] |= sum(bits.get(terminal, 0) for terminal in _own_terminals(node))
+        if node.parent is not None:
+            served[node.parent] |= served[index]
     return served
 
 

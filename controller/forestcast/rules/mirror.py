@@ -18,6 +18,8 @@ from forestcast.rules.entries import (
 )
 from forestcast.rules.tree import Rule
 
+_MOST_GROUPS = len(GROUP_IDS)
+
 
 class Mirror:
     """A copy of a switch's tables. Each method that returns writes has already applied them to the copy."""
@@ -33,8 +35,9 @@ class Mirror:
 
     @property
     def free_groups(self) -> int:
-        room = len(GROUP_IDS) if self.max_groups is None else self.max_groups - self._foreign_groups
-        return max(min(room, len(GROUP_IDS)) - len(self.groups), 0)
+        room = _MOST_GROUPS if self.max_groups is None else self.max_groups - self._foreign_groups
+        free = (room if room < _MOST_GROUPS else _MOST_GROUPS) - len(self.groups)
+        return free if free > 0 else 0
 
     def flow(self, match: Match) -> Flow | None:
         flows = self._flows.get(match.group)

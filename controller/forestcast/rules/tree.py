@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 from forestcast.network.model import Host, Server
@@ -28,6 +30,10 @@ class Node(NamedTuple):
     server: str | None = None
     exits: tuple[int, ...] = ()
     """The ports of the receivers that it serves."""
+
+    def tagged(self, tag: int | None) -> "Node":
+        """As `_replace(tag=tag)`, in a third of the time."""
+        return Node(self.dpid, self.in_port, self.stage, tag, self.parent, self.parent_port, self.server, self.exits)
 
 
 class Tree(NamedTuple):
@@ -63,49 +69,58 @@ def build_nodes(
     """The unlabelled nodes of a checked plan. Every link, host and server in it must have its ports."""
     if not plan.receivers:
         return ()
-    children: dict[tuple[str, int], list[tuple[str, Node]]] = defaultdict(list)
+    # By the (switch, stage) above: its port, then the child's switch, port, stage, tag and server.
+    children: dict[tuple[str, int], list[tuple[int, str, int, int, int | None, str | None]]] = defaultdict(list)
     for hop in plan.links:
-        node = Node(dpids[hop.head], _port(hop.head_port), hop.stage, UNLABELLED, parent_port=_port(hop.tail_port))
-        children[hop.tail, hop.stage].append((hop.head, node))
+        child = _port(hop.tail_port), hop.head, _port(hop.head_port), hop.stage, UNLABELLED, None
+        children[hop.tail, hop.stage].append(child)
     for visit in plan.visits:
         server = servers[visit.server]
         port, tag = _port(server.port), UNLABELLED if server.transparent else None
-        node = Node(dpids[visit.switch], server.return_port or port, visit.stage_out, tag, None, port, server.name)
-        children[visit.switch, visit.stage_in].append((visit.switch, node))
+        children[visit.switch, visit.stage_in].append(
+            (port, visit.switch, server.return_port or port, visit.stage_out, tag, server.name)
+        )
 
     last_stage = max((visit.stage_out for visit in plan.visits), default=0)
     exits: dict[tuple[str, int], set[int]] = defaultdict(set)
     for receiver in plan.receivers:
         host = hosts[receiver.name]
         exits[host.switch, last_stage].add(_port(host.port))
+    served = {key: tuple(sorted(ports)) for key, ports in exits.items()}
 
-    nodes: list[Node] = []
-    queue: list[tuple[int | None, str, Node]] = [
-        (None, source.switch, Node(dpids[source.switch], _port(source.port), 0, None))
-    ]
-    for index, (parent, switch, node) in enumerate(queue):
-        nodes.append(node._replace(parent=parent, exits=tuple(sorted(exits.get((switch, node.stage), ())))))
-        queue += [(index, *child) for child in sorted(children.get((switch, node.stage), ()), key=_by_port)]
+    names = [source.switch]
+    nodes = [Node(dpids[source.switch], _port(source.port), 0, None, exits=served.get((source.switch, 0), ()))]
+    for index, node in enumerate(nodes):
+        for port, switch, in_port, stage, tag, via in sorted(children[names[index], node.stage], key=itemgetter(0)):
+            names.append(switch)
+            nodes.append(Node(dpids[switch], in_port, stage, tag, index, port, via, served.get((switch, stage), ())))
     return tuple(nodes)
 
 
 def compile_rules(tree: Tree) -> tuple[Rule, ...]:
     """One rule for each node of a labelled tree, in the same order."""
-    branches: list[list[tuple[int, int | None]]] = [[(port, None) for port in node.exits] for node in tree.nodes]
-    for node in tree.nodes:
+    branches: list[tuple[tuple[int, int | None], ...]] = [()] * len(tree.nodes)
+    for index, node in enumerate(tree.nodes):
+        for port in node.exits:
+            branches[index] += ((port, None),)
         if node.parent is not None:
-            branches[node.parent].append((node.parent_port, node.tag))
+            branches[node.parent] += ((node.parent_port, node.tag),)
     rules = []
     for node, outputs in zip(tree.nodes, branches, strict=True):
-        buckets = tuple(Bucket(IN_PORT if port == node.in_port else port, tag) for port, tag in outputs)
         # Only the root checks the sender: a server may resend the stream from an address of its own.
         source_ip, kbps = (tree.source_ip, tree.kbps) if node.parent is None else (None, None)
-        rules.append(Rule(node.dpid, node.stage, Match(node.in_port, node.tag, tree.group, source_ip), buckets, kbps))
+        match = _match(node.in_port, node.tag, tree.group, source_ip)
+        rules.append(Rule(node.dpid, node.stage, match, _buckets(node.in_port, outputs), kbps))
     return tuple(rules)
 
 
-def _by_port(child: tuple[str, Node]) -> int:
-    return child[1].parent_port
+# Few matches and few lists of buckets differ, so a hundred thousand rules can share them.
+_match = lru_cache(maxsize=1024)(Match)
+
+
+@lru_cache(maxsize=4096)
+def _buckets(in_port: int, outputs: tuple[tuple[int, int | None], ...]) -> tuple[Bucket, ...]:
+    return tuple(Bucket(IN_PORT if port == in_port else port, tag) for port, tag in outputs)
 
 
 def _port(port: int | None) -> int:

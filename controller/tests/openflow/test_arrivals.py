@@ -39,3 +39,4 @@ def test_bytes_read_late_bear_the_time_of_their_arrival(secure):
         assert sent_at <= arrived_at < read_at
         theirs.close()
         assert arrivals.read()[0] == b""
+        arrivals.rest()
