@@ -1,6 +1,6 @@
 """The commands of the README and the tutorial work, and print what those pages show.
 
-A `sh` block holds commands. A `console` block holds commands after `$ ` or `mininet> `, each followed by its output,
+A `sh` block holds commands, and a `python` block a program. A `console` block holds commands after `$ ` or `mininet> `, each followed by its output,
 in which `...` stands for any text or lines, and a measured figure for any figure.
 """
 
@@ -31,16 +31,19 @@ def test_the_commands_of_a_page(page, tmp_path):
     steps = [step for step in read_steps((ROOT / page).read_text()) if not RUN_ELSEWHERE.match(step[1])]
     assert any(command.startswith("curl") for _, command, _ in steps)
 
+    stale = []
     with Reader(tmp_path) as reader:
         for prompt, command, shown in steps:
             deadline = time.monotonic() + (20 if LOOKS_ONLY.match(command) else 0)
             printed = reader.run(prompt, command, fails=(shown or "").startswith("error:"))
-            while shown is not None and not matches(shown, printed):
-                assert time.monotonic() < deadline, f"{command}\nshown:\n{shown}\nprinted:\n{printed}"
+            while not matches(shown, printed) and time.monotonic() < deadline:
                 printed = reader.run(prompt, command)
+            if not matches(shown, printed):
+                stale.append(f"{prompt}{command}\nis shown as:\n{shown}\nand printed:\n{printed}")
             if command == "scripts/demo":
                 assert "ryu-manager" in printed
                 assert len(re.findall(r"^tv\d +nfv\d +([\d.]+ +){4}0 +0$", printed, re.MULTILINE)) == 6, printed
+    assert not stale, "\n".join(stale)
 
 
 class Reader(contextlib.ExitStack):
@@ -73,7 +76,10 @@ class Reader(contextlib.ExitStack):
 
 def read_steps(text):
     """Each command with its prompt, and the output that the page shows for it or None."""
-    for kind, block in re.findall(r"^```(sh|console)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+    for kind, block in re.findall(r"^```(sh|console|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if kind == "python":
+            yield "", shlex.join(["python", "-c", block]), None
+            continue
         lines = block.splitlines()
         while lines:
             prompt = "" if kind == "sh" else PROMPT if lines[0].startswith(PROMPT) else "$ "
@@ -97,6 +103,9 @@ def is_unfinished(command):
 
 
 def matches(shown, printed):
+    if shown is None:
+        return True
+
     def words(text):
         return [" ".join(MEASURED.sub("N", line).split()) for line in text.splitlines() if line.strip()]
 
