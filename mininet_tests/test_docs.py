@@ -1,7 +1,7 @@
 """The commands of the README and the tutorial work, and print what those pages show.
 
-A `sh` block holds commands, and a `python` block a program. A `console` block holds commands after `$ ` or `mininet> `, each followed by its output,
-in which `...` stands for any text or lines, and a measured figure for any figure.
+A `sh` block holds commands, and a `python` block a program. A `console` block holds commands after `$ ` or `mininet> `,
+each followed by its output, in which `...` stands for any text or lines, and a measured figure for any figure.
 """
 
 import contextlib

@@ -79,15 +79,22 @@ install_missing_packages() {
 }
 
 # Not so once the checkout has moved, or its Python has gone.
-venv_works() { [[ $(cat "$venv/made-in" 2>/dev/null) == "$root" ]] && "$venv/bin/python" -c '' 2>/dev/null; }
+venv_works() {
+    [[ ! -e $venv/made-in || $(<"$venv/made-in") == "$root" ]] &&
+        "$venv/bin/python" -c 'import pip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+}
 
 install_python_packages() {
     local extras=$1 python pins
     if ! venv_works; then
+        [[ ! -e $venv || -e $venv/made-in ]] ||
+            fail "$venv lacks pip or Python 3.11, and these scripts did not make it. Move it away, and run this again"
         python=$(find_python) || fail "Forestcast needs Python 3.11 or later. Install one, and name it in PYTHON"
         say "Making $venv with $("$python" --version)"
-        "$python" -m venv --clear "$venv"
+        rm -rf "$venv"
+        mkdir "$venv"
         echo "$root" >"$venv/made-in"
+        "$python" -m venv "$venv"
     fi
     pins=$(cat "$root"/{pyproject.toml,constraints.txt,build-constraints.txt} | cksum)
     grep -qs "^$pins $extras" "$venv/installed" && return
@@ -97,6 +104,8 @@ install_python_packages() {
     # pip would split a path with a space in it when it hands the constraints on to a build.
     (cd "$root" && "${pip[@]}" --constraint constraints.txt --build-constraint build-constraints.txt \
         --editable ".[$extras]" >&2)
+    # Otherwise the lab would make the cache folders, as root, and the user could not remove the checkout.
+    "$venv/bin/python" -m compileall -q "$root/controller/forestcast" >&2
     echo "$pins $extras" >"$venv/installed"
 }
 

@@ -149,7 +149,11 @@ def _new_lab(
 ) -> "Lab":
     from forestcast.lab.controller import ControllerOptions, installed_runtime
     from forestcast.lab.emulation import Lab
+    from forestcast.lab.isolation import isolate
+    from forestcast.lab.system import require_tools
 
+    require_tools()
+    isolate()  # The lab would do both, but a refusal should come before the word that it is being built.
     new = Lab(
         network, ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port), logs=logs
     )

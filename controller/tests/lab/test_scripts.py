@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 SCRIPTS = Path(__file__).parents[3] / "scripts"
-REAL = ("bash", "env", "dirname", "readlink", "uname", "grep", "mkdir", "id", "basename", "tee", "true")
+REAL = ("bash", "env", "dirname", "readlink", "uname", "grep", "mkdir", "id", "basename", "tee", "rm")
 PRESENT = ("ovs-vswitchd", "ip", "ifconfig", "nft", "ethtool", "curl", "openssl", "git", "chown", "apt-get")
 CHECKERS = ("forestcast", "ruff", "mypy", "lint-imports", "pytest", "python")
 
@@ -30,8 +30,8 @@ class Machine:
         (self.bin / name).write_text(f'#!/bin/sh\necho "{name} $*" >>"{self.calls}"\n{then}\n')
         (self.bin / name).chmod(0o755)
 
-    def run(self, script, *arguments):
-        environment = {"PATH": os.fspath(self.bin), "USE_VENV": os.fspath(self.bin.parent)}
+    def run(self, script, *arguments, **variables):
+        environment = {"PATH": os.fspath(self.bin), "USE_VENV": os.fspath(self.bin.parent), **variables}
         command = [self.root / "scripts" / script, *arguments]
         return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
 
@@ -61,6 +61,17 @@ def test_nothing_is_installed_twice(machine):
 
     assert machine.run("demo").returncode == 0
     assert machine.ran("apt-get") == []
+
+
+def test_an_environment_that_is_the_users_own_is_never_removed(machine):
+    (machine.root / ".venv").mkdir()
+    (machine.root / ".venv" / "precious").touch()
+
+    done = machine.run("demo", USE_VENV="")
+
+    assert done.returncode == 1
+    assert "these scripts did not make it" in done.stderr
+    assert (machine.root / ".venv" / "precious").exists()
 
 
 def test_a_failed_installation_stops_the_demo(machine):
