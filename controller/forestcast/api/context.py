@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast, overload
 
 import eventlet
 from flask import current_app
@@ -50,7 +50,11 @@ def context() -> Context:
     return cast(Context, current_app.extensions["forestcast"])
 
 
-def call(operation: Callable[["Operator"], Awaitable[T] | T]) -> T:
+@overload
+def call(operation: Callable[["Operator"], Awaitable[T]]) -> T: ...
+@overload
+def call(operation: Callable[["Operator"], T]) -> T: ...
+def call(operation: Callable[["Operator"], object]) -> object:
     """Run `operation` in the core, then give way, so that no series of calls holds up probes."""
     result = context().backend.call(operation)
     eventlet.sleep(0)

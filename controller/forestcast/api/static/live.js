@@ -4,6 +4,7 @@ import * as api from "./api.js";
 
 const POLL_MS = 3000;
 const LEAST_GAP_MS = 250;
+const MOST_GAP_MS = 1000;
 const RETRY_MS = 1000;
 const MOST_CHANGES = 20;
 const REMEMBER_LOST_MS = 600_000;
@@ -75,7 +76,7 @@ export class Live {
       const started = performance.now();
       await this.#read().catch((error) => this.#lose(error));
       // A controller that is slow to answer is busy, perhaps with repairs, so it is asked less often.
-      await pause(Math.min(POLL_MS, Math.max(LEAST_GAP_MS, 3 * (performance.now() - started))));
+      await pause(Math.min(MOST_GAP_MS, Math.max(LEAST_GAP_MS, 3 * (performance.now() - started))));
     }
     this.#refreshing = false;
   }

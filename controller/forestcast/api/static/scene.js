@@ -164,7 +164,8 @@ function drawBadges(stops, points, space, fade, leaders) {
     const at = points.get(stop.at);
     const width = textWidth(text) + 12;
     const solid = stop.receivers && stop.role !== "receiver";
-    const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, stop.receivers ? [12, 24, 38] : [10, 20], stop.tone === "idle");
+    const gaps = stop.receivers ? [12, 24, 38, 56, 78] : [10, 20];
+    const box = space.placeAround(at, width + 2, BADGE_HEIGHT + 2, gaps, stop.tone === "idle");
     if (!box) return null;
     const look = `${stop.late ? "late" : stop.tone} ${fade(stop)}`;
     leaders.push(svg("line", { class: `leader ${look}`, x1: at.x, y1: at.y, x2: box.x, y2: box.y }));
