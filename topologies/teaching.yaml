@@ -12,7 +12,8 @@
 #   ca      cost 49  gives each receiver its own cheapest path from a server, so tv2 is fed from core.
 #   pa      cost 41  sees that tv2 is cheaper to reach from tv1's switch.
 #   refine  cost 30  also counts the dear feed to nfv2, and does without that server.
-# Under 60 ms both slow links are out of reach, and only CA's forest is left.
+# Under 60 ms both slow links are out of reach. PA then gives CA's forest, and refine (48) sends the processed
+# stream back through studio, over the link that also carries the raw one.
 # tv4 is in no request: use it to try a join.
 
 switches: [studio, core, north, south, coast]

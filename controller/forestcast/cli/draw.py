@@ -103,7 +103,12 @@ class _Map:
         axes.annotate(rest, (0, 1), (0, 5), xycoords="axes fraction", textcoords="offset points", color=_GREY)
         lines = [(self.points[link.a], self.points[link.b]) for link in self.network.links]
         axes.add_collection(LineCollection(lines, colors=_FAINT, linewidths=1.1 * self.scale, zorder=1))
-        self._draw_hops()
+        if len(self.hops) <= _MAX_ARROWS:
+            self._draw_hops()
+        else:
+            used = [(self.points[a], self.points[b]) for a, b, _ in self.hops]
+            colours = [self.colours[sender] for _, _, sender in self.hops]
+            axes.add_collection(LineCollection(used, colors=colours, linewidths=2 * self.scale, zorder=2))
         if self.is_detailed:
             self._draw_link_terms()
         self._mark(list(self.points), "o", 22, "white", _GREY)
@@ -136,7 +141,7 @@ class _Map:
                 arrow = FancyArrowPatch(
                     self.points[a],
                     self.points[b],
-                    arrowstyle="-|>" if len(self.hops) <= _MAX_ARROWS else "-",
+                    arrowstyle="-|>",
                     connectionstyle=f"arc3,rad={bow}",
                     mutation_scale=12 * self.scale,
                     shrinkA=2 * self.scale,
@@ -184,12 +189,11 @@ class _Map:
     def draw_labels(self) -> None:
         """The most telling labels go first, each on the side where it covers least. One with no room is left out."""
         import numpy as np
-        from matplotlib.transforms import Bbox
 
         to_pixels = self.axes.transData.transform
-        marks = [Bbox([point, point]).padded(4 * self.scale) for point in to_pixels(list(self.points.values()))]
-        ends = [to_pixels([self.points[a], self.points[b]]) for a, b, _ in self.hops][:_MAX_ARROWS]
-        strokes = np.array([a + (b - a) * step / 16 for a, b in ends for step in range(17)])
+        marks = to_pixels(list(self.points.values()))
+        ends = [to_pixels([self.points[a], self.points[b]]) for a, b, _ in list(self.hops)[:_MAX_ARROWS]]
+        strokes = np.array([a + (b - a) * step / 40 for a, b in ends for step in range(41)])
         placed: list[Any] = []
         backing = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5}
         for switch, text, is_needed, style in self._labels()[:_MAX_LABELS]:
@@ -199,8 +203,8 @@ class _Map:
             for side in _sides((11 if switch in self.marked else 6) * self.scale):
                 label.set(**side)
                 box = label.get_window_extent().padded(1)
-                hidden = 3 * box.count_overlaps(placed) + box.count_overlaps(marks)
-                choices.append((hidden, box.count_contains(strokes), len(choices), side, box))
+                hidden = 3 * box.count_overlaps(placed) + box.padded(4 * self.scale).count_contains(marks)
+                choices.append((hidden, box.padded(4).count_contains(strokes), len(choices), side, box))
             hidden, _, _, side, box = min(choices)
             if hidden and not is_needed:
                 label.remove()
@@ -216,7 +220,7 @@ class _Map:
             roles[self.switch_of.get(server, server)].append(server)
         size = max(7.0, 9.5 * self.scale)
         labels = []
-        for switch in dict.fromkeys([*roles, *self.receivers]):
+        for switch in dict.fromkeys([*roles, *(self.receivers if len(self.receivers) <= _MAX_LABELS else ())]):
             names = [*roles.get(switch, ()), *(receiver["name"] for receiver in self.receivers.get(switch, ()))]
             names = [_short(name) for name in dict.fromkeys(names)]
             text = ", ".join(names[:3]) + (f" +{len(names) - 3}" if len(names) > 3 else "")

@@ -72,14 +72,25 @@ def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:
 
     if "time_limit_s" not in request.model_fields_set:
         request = request.model_copy(update={"time_limit_s": _COMPARE_TIME_LIMIT_S})
-    # This refuses an infeasible request, which `emcf` would not, and keeps loading the kernels out of the times.
+    # `emcf` would not refuse an infeasible request.
     forestcast.plan(network, request.model_copy(update={"algorithm": "ca"}))
+    _load_kernels()
     plans = []
     for algorithm in _COMPARED:
         started = time.perf_counter()
         planned = forestcast.plan(network, request.model_copy(update={"algorithm": algorithm}))
         plans.append(planned.to_dict() | {"time_ms": round((time.perf_counter() - started) * 1e3, 3)})
     return plans
+
+
+def _load_kernels() -> None:
+    """Run each algorithm on a small case, so that compiling or loading it is no part of its time."""
+    import forestcast
+
+    links = [{"a": a, "b": b, "delay_ms": 1} for a, b in ("ab", "bc", "cd", "da")]
+    ring = forestcast.load_network({"links": links})
+    for algorithm in _COMPARED:
+        forestcast.plan(ring, {"source": "a", "receivers": ["c", "d"], "delay_bound_ms": 4, "algorithm": algorithm})
 
 
 def _print_comparison(plans: list[dict[str, Any]]) -> None:
@@ -92,10 +103,10 @@ def _print_comparison(plans: list[dict[str, Any]]) -> None:
             f"{plan['cost'] / best - 1:+.1%}" if best else "-",
             ms(plan["max_delay_ms"]),
             str(len(plan["links"])),
+            str(len(plan["servers"])),
             f"{plan['time_ms']:.1f}",
-            ", ".join(plan["servers"]) or "-",
             (", ".join(remarks(plan)), "red" if any(map(is_late, plan["receivers"])) else ""),
         ]
 
-    columns = ("Algorithm", ">Cost", ">Over best", ">Max delay ms", ">Links", ">Time ms", "Servers", "")
+    columns = ("Algorithm", ">Cost", ">Over best", ">Max delay ms", ">Links", ">Servers", ">Time ms", "")
     table(columns, map(row, plans))

@@ -241,7 +241,8 @@ class _JsonReader:
 
 def _json_fault(error: json.JSONDecodeError) -> str:
     found = error.doc[error.pos : error.pos + 1]
-    if found in ("}", "]") and error.doc[: error.pos].rstrip().endswith(","):
+    follows_comma = found in ("}", "]") and error.doc[: error.pos].rstrip().endswith(",")
+    if follows_comma or "trailing comma" in error.msg:  # Python 3.13 points at the comma itself.
         return "remove the comma before the closing bracket"
     if found in ("'", "\u2018", "\u201c", "\u201d", "\u201e"):
         return f'text goes in straight double quotes ("), not {found}'

@@ -48,18 +48,19 @@ def test_a_split_chain_has_a_tree_for_each_server(run):
     assert "Tree of fw-lu\n  fw-lu → lu → fr → mark-fr\n\nTree of mark-fr\n  mark-fr → fr → tv-fr (3.40 ms)\n" in out
 
 
-def test_a_very_long_path_is_folded(run):
+def test_a_very_long_path_is_folded_and_drawn(run):
     write("n.json", {"links": [{"a": f"n{i}", "b": f"n{i + 1}", "delay_ms": 1} for i in range(1500)]})
-    out = run("plan n.json -s n0 -r n1500 -b 2s -a ca").out
+    out = run("plan n.json -s n0 -r n1500 -b 2s -a ca --draw p.png").out
     assert out.count("→") == 1500
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
     assert max(map(len, out.splitlines())) < 100
 
 
 def test_a_comparison_shows_who_breaks_a_bound_and_what_is_proven(run):
     rows = {row[0]: " ".join(row[1:]) for row in run("plan teaching -b 60 --compare").rows}
     assert list(rows) == ["Algorithm", "emcf", "ca", "pa", "refine", "exact"]
-    assert rows["emcf"].startswith("41 -16.3% 69.50") and rows["emcf"].endswith("breaks 1 bound")
-    assert rows["exact"].startswith("49 +0.0% 9.50") and rows["exact"].endswith("proven optimal")
+    assert rows["emcf"].startswith("41 -14.6% 69.50") and rows["emcf"].endswith("breaks 1 bound")
+    assert rows["exact"].startswith("48 +0.0% 14.50") and rows["exact"].endswith("proven optimal")
 
 
 def test_a_broken_bound_is_marked(run):

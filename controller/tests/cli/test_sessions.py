@@ -152,6 +152,25 @@ def test_watch_prints_changes_as_they_come(run, start, as_json):
         assert second.endswith(" session 1 deleted\n")
 
 
+def test_watch_reconnects_and_tells_each_change_once(run, monkeypatch):
+    history = [{"event": event, "detail": "tv1"} for event in ("created", "joined", "left")]
+    histories = [history[:1], history]
+
+    class Restarting(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            session = {"id": "1", "state": "active", "request": {"group": "g"}, "problems": []}
+            data = json.dumps(session | {"history": histories.pop(0)})
+            head = "HTTP/1.0 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
+            self.wfile.write(f"{head}event: session\ndata: {data}\n\n".encode())
+
+    monkeypatch.setattr("forestcast.cli.status._RETRY_S", 0)
+    with http.server.HTTPServer(("127.0.0.1", 0), Restarting) as server:
+        threading.Thread(target=lambda: [server.handle_request() for _ in range(2)], daemon=True).start()
+        outcome = run(f"watch -n 2 --url 127.0.0.1:{server.server_port}")
+    assert [row[4] for row in outcome.rows] == ["created:", "joined:", "left:"]
+    assert "again; events may have been missed" in outcome.err
+
+
 def test_the_token_comes_from_the_environment(run, start, monkeypatch):
     start(token="a-long-enough-secret")
     assert (run("topology").code, run("watch").code) == (7, 7)
