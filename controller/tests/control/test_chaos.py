@@ -226,8 +226,8 @@ class Chaos:
 @pytest.mark.parametrize("seed", SEEDS)
 def test_nothing_breaks_the_invariants(simulate, seed):
     chaos = Chaos(simulate, seed, transparent=seed % 2 == 0)
-    for _ in range(5):
-        chaos.create()
+    for bound_ms in 90, 90, 90, 40, 25:
+        chaos.create(delay_bound_ms=bound_ms)
     requests = {
         chaos.create: 3,
         chaos.delete: 1,
