@@ -68,13 +68,13 @@ def within(stages: StageGraph, graph: Graph, quotas: list[Quota], solve: Solver)
     The search is depth first. It misses no tree unless it is cut short, after `_MOST_TRIES` graphs.
     """
     branches: list[Iterator[Graph]] = [iter([graph])]
-    nearest_miss, fewest_late, tries = None, np.inf, 0
+    nearest_miss, fewest_late, tries = None, len(stages.receiver_nodes) + 1, 0
     while branches and tries < _MOST_TRIES:
         if (narrowed := next(branches[-1], None)) is None:
             branches.pop()
             continue
         tries += 1
-        if late := np.count_nonzero(narrowed.earliest[stages.receiver_nodes] > stages.receiver_deadlines):
+        if late := int((narrowed.earliest[stages.receiver_nodes] > stages.receiver_deadlines).sum()):
             if late < fewest_late:
                 nearest_miss, fewest_late = narrowed, late
         elif shares := overdrawn(quotas, parents := solve(narrowed)):
@@ -99,12 +99,12 @@ def overdrawn(quotas: list[Quota], parents: Array) -> list[list[int]]:
 def allotted(graph: Graph, quotas: list[Quota], valid: Array, wished: Array) -> Graph:
     """A part of the graph in which every tree keeps to the quotas, and which holds the tree `valid`.
 
-    The room that it leaves goes first to the stages that the tree `wished` has there.
+    The room that it leaves goes first to the stages that the tree `wished` has there, and then to the latest.
     """
     needed, liked = set(arcs_of(valid).tolist()), set(arcs_of(wished).tolist())
     banned = []
     for room, shares in quotas:
-        ranked = sorted(reversed(shares), key=lambda share: (needed.isdisjoint(share), liked.isdisjoint(share)))
+        ranked = sorted(shares[::-1], key=lambda share: (needed.isdisjoint(share), liked.isdisjoint(share)))
         banned += [arc for share in ranked[max(room, 0) :] for arc in share]
     return without(graph, np.array(banned, np.int64))
 

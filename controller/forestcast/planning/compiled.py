@@ -40,8 +40,9 @@ def step(function: _Function) -> _Function:
     return cast(_Function, _compile(function, no_cpython_wrapper=True))
 
 
-def _compile(function: Callable[..., Any], **options: bool) -> Any:
-    return numba.jit(nopython=True, _nrt=False, no_cfunc_wrapper=True, error_model="numpy", **options)(function)
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return numba.njit(**options)(function)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""`exact`: the optimum with its proof, or else the best tree found in time and a bound on how much better one can be."""
+"""`exact`: the optimum with its proof, or else the best tree found in time and a lower bound."""
 
 import math
 import time

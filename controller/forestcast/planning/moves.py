@@ -39,7 +39,7 @@ def shake(graph: Graph, tree: Tree, queue: Queue, orphans: Array, dice: Array, l
     while centre == NONE or tree.nodes[centre].parent == NONE:
         centre = int(roll(dice) * len(tree.nodes))
     guest = _node_beside(graph, tree, centre, dice) if roll(dice) < _ADD_BRANCH_NODE else NONE
-    wanted, count, taboo = 1 + int(roll(dice) * _MOST_CUTS), np.int64(0), NONE
+    wanted, count, taboo = 1 + int(roll(dice) * _MOST_CUTS), 0, NONE
     if guest == NONE:
         centre = _key_node_below(graph, tree, centre)
         if roll(dice) < _FORBID_OLD_PATH:

@@ -17,7 +17,7 @@ def cheapest_paths(graph: Graph, entries: Array) -> tuple[Array, Array]:
     Returns a mask of the paths' arcs, and for each node the entry that its path starts with, or NONE.
     """
     chosen, origin = np.zeros(len(graph.arcs), np.bool_), np.full(len(graph.deadline), NONE, np.int64)
-    _spread(graph, queue_for(graph), entries, graph.deadline.copy(), chosen, origin)
+    _spread(graph, queue_for(graph), entries, len(terminals_of(graph)), graph.deadline.copy(), chosen, origin)
     return chosen, origin
 
 
@@ -34,29 +34,25 @@ def combine(graph: Graph, entries: Array, chosen: Array, origin: Array) -> Array
 
 
 @step
-def offer_entry(graph: Graph, queue: Queue, entry: int) -> None:
-    """Start a path at a server, at the time that the stream comes out of it."""
-    arc = graph.arcs[entry]
-    offer(queue, arc.head, 0.0, graph.earliest[arc.tail] + arc.delay, entry, NONE)
+def next_reached(graph: Graph, queue: Queue, wanted: Array, reach: float) -> int:
+    """Search on, up to a cost of `reach`, until a node is reached by the time that `wanted` gives for it.
 
-
-@step
-def next_reached(graph: Graph, queue: Queue, wanted: Array, horizon_ms: float) -> int:
-    """Search on until a node is reached by the time that `wanted` gives for it. Returns the label, or NONE."""
+    Returns the label, or NONE.
+    """
     first = graph.leaving.first
     while True:
         index = take(queue)
         if index == NONE:
-            break
+            return NONE
         label = queue.labels[index]
         for number in graph.leaving.arcs[first[label.node] : first[label.node + 1]]:
             arc = graph.arcs[number]
-            if label.time + arc.delay <= horizon_ms:
+            if label.cost + arc.cost > reach:
+                break
+            if label.time + arc.delay <= queue.tally[0].horizon:
                 offer(queue, arc.head, label.cost + arc.cost, label.time + arc.delay, number, index)
         if label.time <= wanted[label.node] < np.inf:
-            wanted[label.node] = np.inf
             return index
-    return NONE
 
 
 @step
@@ -70,14 +66,14 @@ def choose_path(queue: Queue, index: int, chosen: Array) -> int:
 
 
 @kernel
-def _spread(graph: Graph, queue: Queue, entries: Array, wanted: Array, chosen: Array, origin: Array) -> None:
-    terminals, horizon_ms = 0, 0.0
-    for deadline in wanted:
-        if deadline < np.inf:
-            terminals, horizon_ms = terminals + 1, max(horizon_ms, deadline)
+def _spread(
+    graph: Graph, queue: Queue, entries: Array, terminals: int, wanted: Array, chosen: Array, origin: Array
+) -> None:
     for entry in entries:
-        offer_entry(graph, queue, entry)
+        arc = graph.arcs[entry]
+        offer(queue, arc.head, 0.0, graph.earliest[arc.tail] + arc.delay, entry, NONE)
     for _ in range(terminals):
-        index = next_reached(graph, queue, wanted, horizon_ms)
+        index = next_reached(graph, queue, wanted, np.inf)
         if index != NONE:
-            origin[queue.labels[index].node] = choose_path(queue, index, chosen)
+            terminal = queue.labels[index].node
+            wanted[terminal], origin[terminal] = np.inf, choose_path(queue, index, chosen)

@@ -1,5 +1,7 @@
 """Each algorithm on small networks whose answers can be worked out by hand."""
 
+from itertools import pairwise
+
 import pytest
 
 from forestcast import Infeasible, plan
@@ -134,7 +136,7 @@ def test_emcf_branches_at_a_node_only_if_more_than_three_inner_nodes_adjoin_it(a
     # The members stand in a row, 7 apart. Each is 4 from the hub, by way of an inner node of its own.
     members = "Sabc"[:arms]
     spokes = [link for end in members for link in ((end, end + "'", 1, 2), (end + "'", "hub", 1, 2))]
-    network = network_of(*spokes, *[(a, b, 1, 7) for a, b in zip(members, members[1:], strict=False)])
+    network = network_of(*spokes, *[(a, b, 1, 7) for a, b in pairwise(members)])
     assert papers(network, "emcf", "S", members[1:]).cost == cost
 
 
