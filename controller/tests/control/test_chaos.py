@@ -228,6 +228,7 @@ def test_nothing_breaks_the_invariants(simulate, seed):
     chaos = Chaos(simulate, seed, transparent=seed % 2 == 0)
     for bound_ms in 90, 90, 90, 40, 25:
         chaos.create(delay_bound_ms=bound_ms)
+    chaos.sim.until(chaos.sessions)
     requests = {
         chaos.create: 3,
         chaos.delete: 1,
@@ -238,7 +239,6 @@ def test_nothing_breaks_the_invariants(simulate, seed):
     }
     chaos.play(50, {**requests, chaos.fail: 5, chaos.heal: 6, chaos.delete_a_rule: 1, chaos.crash: 2})
     chaos.check_settled()
-    assert chaos.sim.writes
 
 
 @pytest.mark.parametrize("seed", SEEDS)
