@@ -72,7 +72,7 @@ class Forestcast(runtime.App):
         self._listeners.start()
         # A full collection would stop the probes for as long as it takes to visit every rule of every session.
         gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        gc.set_threshold(50_000, 1, 1000)
         return eventlet.spawn(self._run)
 
     def close(self) -> None:

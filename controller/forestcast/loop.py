@@ -20,8 +20,8 @@ from forestcast.workers.pool import Workers
 log = logging.getLogger(__name__)
 
 TICK_S = 0.01
-SLICE_S = 0.005
-"""Sockets are read at least this often while work is waiting."""
+SLICE_S = 0.015
+"""Rules are sent, and sockets read, at least this often while work is waiting."""
 MAX_WAITING_PACKETS = 50_000
 
 
@@ -98,6 +98,7 @@ class Loop:
                 slice_ends = time.monotonic() + SLICE_S
             while self._work and time.monotonic() < slice_ends:
                 _guarded(self._work.popleft())
+            _guarded(self.switches.flush)
             self._rest(0 if self._work else next_tick - time.monotonic())
         for answer in self._callers:
             if not answer.ready():

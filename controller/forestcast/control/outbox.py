@@ -20,7 +20,8 @@ class Outbox:
     def ask(self, question: Callable[[int], Command]) -> Future[Any]:
         """Send the command that `question` makes of a new token. The future gets the event that answers it."""
         token = next(self._tokens)
-        answer = self._open[token] = Future[Any]()
+        answer: Future[Any] = Future()
+        self._open[token] = answer
         answer.when_done(lambda _: self._open.pop(token))
         self.send(question(token))
         return answer

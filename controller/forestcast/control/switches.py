@@ -1,6 +1,7 @@
 """Each switch's control channel, and the controller's copy of its tables."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,7 +38,10 @@ class Switch:
     reading: Future[Any] | None = None
     """A read of its tables that is on its way. Nothing is written until it is back."""
     read_again: bool = False
-    questions: set[Future[Any]] = field(default_factory=set)
+    questions: dict[Future[Any], float] = field(default_factory=dict)
+    """Those that await an answer, each with its deadline."""
+    timed: bool = False
+    """A timer is set for the earliest deadline. One for each question would keep thousands alive after their answer."""
 
     @property
     def connected(self) -> bool:
@@ -45,7 +49,7 @@ class Switch:
 
     @property
     def writable(self) -> bool:
-        return self.connected and not self.silent
+        return self.connected_at is not None and not self.silent
 
     @property
     def why_unwritable(self) -> str:
@@ -73,15 +77,11 @@ class Switches(dict[int, Switch]):
 
     def ask(self, switch: Switch, question: Callable[[int], Command]) -> Future[Any]:
         """The answering event, or a `SwitchFault` if the switch goes or takes too long."""
-        answer = self._ask_without_limit(switch, question)
         timeout_s = self._policy.switch_timeout_s
-
-        def give_up() -> None:
-            if not answer.done:
-                answer.fail(SwitchFault(switch, f"did not answer within {timeout_s:g} s"))
-
-        self._loop.later(timeout_s, give_up)
-        return answer
+        if not switch.timed:
+            switch.timed = True
+            self._loop.later(timeout_s, lambda: self._give_up_overdue(switch))
+        return self._ask_until(self._loop.time + timeout_s, switch, question)
 
     def write(self, switch: Switch, session: int, writes: Sequence[Write]) -> Future[None]:
         """Send writes that the mirror already reflects. If they fail, the mirror is read afresh."""
@@ -116,7 +116,7 @@ class Switches(dict[int, Switch]):
             switch.read_again = True
             return
         switch.read_again = False
-        reading = switch.reading = self._ask_without_limit(switch, lambda token: ReadTables(token, switch.dpid))
+        reading = switch.reading = self._ask_until(math.inf, switch, lambda token: ReadTables(token, switch.dpid))
         reading.when_done(lambda _: self._finish_read(switch, reading))
 
         def fall_silent() -> None:
@@ -147,11 +147,20 @@ class Switches(dict[int, Switch]):
                     self.read(switch)
             await self._loop.sleep(0.1)
 
-    def _ask_without_limit(self, switch: Switch, question: Callable[[int], Command]) -> Future[Any]:
+    def _ask_until(self, deadline: float, switch: Switch, question: Callable[[int], Command]) -> Future[Any]:
         answer = self._outbox.ask(question)
-        switch.questions.add(answer)
-        answer.when_done(switch.questions.discard)
+        switch.questions[answer] = deadline
+        answer.when_done(switch.questions.pop)
         return answer
+
+    def _give_up_overdue(self, switch: Switch) -> None:
+        for question, deadline in list(switch.questions.items()):
+            if deadline <= self._loop.time:
+                question.fail(SwitchFault(switch, f"did not answer within {self._policy.switch_timeout_s:g} s"))
+        earliest = min(switch.questions.values(), default=math.inf)
+        switch.timed = earliest < math.inf
+        if switch.timed:  # Never for this very moment, which rounding could make a loop without end.
+            self._loop.later(max(earliest - self._loop.time, 1e-6), lambda: self._give_up_overdue(switch))
 
     def _finish_read(self, switch: Switch, reading: Future[Any]) -> None:
         switch.reading = None

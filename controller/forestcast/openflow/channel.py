@@ -109,9 +109,9 @@ class Channel(runtime.Datapath):
     def send(self, data: bytes, close_socket: bool = False) -> bool:
         if self._why_closed is not None:
             return False
-        if not self._unsent:
-            data = data[self._send_at_once(data) :]
         self._unsent += data
+        if self._unsent and self._writer is None:
+            self._send_some()
         if close_socket:
             self.drop("an application closed the connection")
         elif len(self._unsent) > MAX_UNSENT_BYTES:
@@ -120,15 +120,18 @@ class Channel(runtime.Datapath):
             self._writer = eventlet.spawn(self._send_the_rest)
         return True
 
-    def _send_at_once(self, data: bytes) -> int:
+    def hold(self, data: bytes) -> None:
+        """Let these bytes go with the next `send`. A system call costs more than all else in writing a rule."""
+        self._unsent += data
+
+    def _send_some(self) -> None:
         self.socket.setblocking(False)
         try:
-            return self.socket.send(data)
+            del self._unsent[: self.socket.send(bytes(self._unsent[: 1 << 18]))]
         except (BlockingIOError, ssl.SSLWantWriteError, ssl.SSLWantReadError):
-            return 0
+            pass
         except OSError as error:
             self.drop(f"the connection failed: {error.strerror or error}")
-            return len(data)
         finally:
             self.socket.setblocking(True)
 
@@ -136,7 +139,7 @@ class Channel(runtime.Datapath):
         with contextlib.suppress(OSError, EOFError):
             while self._unsent and self._why_closed is None:
                 eventlet.hubs.trampoline(self.socket, write=True)
-                del self._unsent[: self._send_at_once(bytes(self._unsent[: 1 << 18]))]
+                self._send_some()
         self._writer = None
 
     def _read(self) -> None:

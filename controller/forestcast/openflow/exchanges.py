@@ -41,6 +41,8 @@ class Exchanges:
         messages: Sequence[Message],
         done: Callable[[str | None], None],
         read: Callable[[int, bytes], None] | None = None,
+        *,
+        hold: bool = False,
     ) -> None:
         """Send messages and a barrier. `read` gets each part of a dump, and `done` the first refusal, if any."""
         if len(self._open) >= MAX_OPEN:
@@ -50,7 +52,8 @@ class Exchanges:
         self._next_xid = first + len(messages) + 1
         self._open[self._next_xid - 1] = _Exchange(range(first, self._next_xid), done, read)
         numbered = enumerate([*messages, wire.BARRIER], first)
-        self._channel.send(b"".join([wire.frame(kind, xid, body) for xid, (kind, body) in numbered]))
+        send = self._channel.hold if hold else self._channel.send
+        send(b"".join([wire.frame(kind, xid, body) for xid, (kind, body) in numbered]))
 
     def ends_with(self, xid: int) -> bool:
         """Whether this barrier is the last of its request. The others only keep writes in order."""

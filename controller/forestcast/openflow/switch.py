@@ -191,7 +191,7 @@ class Switch:
             if index and type(write) is not type(command.writes[index - 1]):
                 batch.append(wire.BARRIER)
             batch.append(tables.encode(write, self._meters))
-        self.exchanges.ask(batch, lambda refusal: self._report(core.Written(command.token, refusal)))
+        self.exchanges.ask(batch, lambda refusal: self._report(core.Written(command.token, refusal)), hold=True)
 
     def read_tables(self, command: core.ReadTables) -> None:
         reader = tables.TablesReader(self._meters.ids)

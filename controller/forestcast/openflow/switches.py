@@ -35,6 +35,7 @@ class Switches:
         self._watches: list[_Watch] = []
         self._unvisited: list[_Watch] = []
         self._round_ends = 0.0
+        self._written: set[Channel] = set()
 
     def take_over(self) -> None:
         """Make every connection, accepted or dialled, a `Channel`, and leave listening to `Listeners`."""
@@ -63,10 +64,16 @@ class Switches:
             return
         if isinstance(command, WriteTables):
             switch.write(command)
+            self._written.add(switch.channel)
         elif isinstance(command, ReadTables):
             switch.read_tables(command)
         else:
             switch.read_counters(command)
+
+    def flush(self) -> None:
+        """Send the writes that `ask` has gathered: the repairs after one failure are mostly for the same switches."""
+        while self._written:
+            self._written.pop().send(b"")
 
     def tick(self, now: float) -> None:
         """Visit each channel once a round, spread evenly over it."""

@@ -28,7 +28,8 @@ class Mirror:
         self.max_groups: int | None = None
         self.meter_ids = range(0)
         self.groups: dict[int, tuple[Bucket, ...]] = {}
-        self._flows: dict[str, dict[Match, Flow]] = {}
+        self._flows: dict[str, tuple[Flow, ...]] = {}
+        """By multicast address. There are mostly one or two, for which a dict would double the mirror's size."""
         self._meters: dict[int, int] = {}
         self._foreign_groups = 0
         self._next_group = 0
@@ -40,12 +41,14 @@ class Mirror:
         return free if free > 0 else 0
 
     def flow(self, match: Match) -> Flow | None:
-        flows = self._flows.get(match.group)
-        return flows.get(match) if flows else None
+        for flow in self._flows.get(match.group, ()):
+            if flow.match == match:
+                return flow
+        return None
 
     def flows(self, group: str | None = None) -> Iterator[Flow]:
-        for flows in self._flows.values() if group is None else [self._flows.get(group, {})]:
-            yield from flows.values()
+        for flows in self._flows.values() if group is None else [self._flows.get(group, ())]:
+            yield from flows
 
     def load(self, tables: Tables) -> list[Write]:
         """Adopt what was read from the switch, less the groups and meters that no flow uses."""
@@ -61,7 +64,7 @@ class Mirror:
             elif flow.meter_id is not None:
                 self.groups.pop(flow.group_id or 0, None)
                 flow = flow._replace(group_id=None, meter_id=None)
-            self._flows.setdefault(flow.match.group, {})[flow.match] = flow
+            self._keep(flow)
         return [
             *(DeleteGroup(group_id) for group_id in tables.groups if group_id not in self.groups),
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
@@ -105,16 +108,16 @@ class Mirror:
         flow = Flow(session, rule.match, group_id, meter_id)
         if flow != old:
             writes.append(PutFlow(flow))
-            self._flows.setdefault(rule.match.group, {})[rule.match] = flow
+            self._keep(flow)
         if old.meter_id is not None and meter_id is None:
             writes.append(DeleteMeter(old.meter_id))
             del self._meters[old.meter_id]
         return writes
 
     def remove(self, flow: Flow) -> list[Write]:
-        flows = self._flows[flow.match.group]
-        del flows[flow.match]
-        if not flows:
+        if others := self._without(flow.match):
+            self._flows[flow.match.group] = others
+        else:
             del self._flows[flow.match.group]
         writes: list[Write] = [DeleteFlow(flow)]
         if flow.group_id is not None:
@@ -124,6 +127,13 @@ class Mirror:
             writes.append(DeleteMeter(flow.meter_id))
             del self._meters[flow.meter_id]
         return writes
+
+    def _keep(self, flow: Flow) -> None:
+        self._flows[flow.match.group] = (*self._without(flow.match), flow)
+
+    def _without(self, match: Match) -> tuple[Flow, ...]:
+        held = self._flows.get(match.group, ())
+        return held and tuple(flow for flow in held if flow.match != match)
 
     def _has_free_meter(self) -> bool:
         return len(self._meters) < len(self.meter_ids)

@@ -1,8 +1,10 @@
 """Pickled values on a stream socket, each after its length. Both ends are Forestcast's own processes."""
 
+import copyreg
 import dataclasses
 import io
 import pickle
+import sys
 from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
@@ -14,17 +16,22 @@ from forestcast.planning.result import Delivery, Hop, Visit
 _PREFIX = 4
 
 
-def _by_fields(kind: Any, share: bool) -> Callable[[Any], Any]:
-    """Pickle's own way with a frozen dataclass took longer than planning a repair."""
+def _as_shared(kind: Any) -> Callable[[Any], Any]:
+    """Pickle's own way with frozen dataclasses takes longer than planning a repair."""
     fields = attrgetter(*(field.name for field in dataclasses.fields(kind)))
-    return lambda value: (shared, (kind, *fields(value))) if share else (kind, fields(value))
+    return lambda value: (shared, (kind, *fields(value)))
+
+
+def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], servers: tuple[str, ...]) -> Delivery:
+    return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), servers)
+
+
+_REDUCERS = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}
+_REDUCERS[Delivery] = lambda one: (_delivery, (one.name, one.delay_ms, one.bound_ms, one.path, one.servers))
 
 
 class _Pickler(pickle.Pickler):
-    dispatch_table = {  # noqa: RUF012
-        kind: _by_fields(kind, share=kind is not Delivery)
-        for kind in (Delivery, Hop, Host, Link, Server, Switch, Visit)
-    }
+    dispatch_table = copyreg.dispatch_table | _REDUCERS
 
 
 def pack(value: Any) -> bytes:

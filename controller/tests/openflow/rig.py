@@ -97,6 +97,7 @@ class Rig:
     def settle(self):
         quiet = 0
         while quiet < 4:
+            self.switches.flush()
             moved = sum(peer.step() for peer in self._peers)
             eventlet.sleep(0)
             quiet = 0 if moved or self._work else quiet + 1
