@@ -119,7 +119,7 @@ def print_savings(saved):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=10, help="random graphs for each point (default 10)")
+    parser.add_argument("--trials", type=int, default=8, help="random graphs for each point (default 8)")
     parser.add_argument("--probabilities", type=float, nargs="+", default=[0.05, 0.1, 0.3], metavar="P")
     parser.add_argument("--out", type=Path, default=Path("results/paper"), help="default results/paper")
     options = parser.parse_args()

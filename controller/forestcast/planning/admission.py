@@ -99,12 +99,12 @@ def overdrawn(quotas: list[Quota], parents: Array) -> list[list[int]]:
 def allotted(graph: Graph, quotas: list[Quota], valid: Array, wished: Array) -> Graph:
     """A part of the graph in which every tree keeps to the quotas, and which holds the tree `valid`.
 
-    The room that it leaves goes first to the stages that the tree `wished` has there, and then to the latest.
+    The room that it leaves goes first to the stages that the tree `wished` has there.
     """
     needed, liked = set(arcs_of(valid).tolist()), set(arcs_of(wished).tolist())
     banned = []
     for room, shares in quotas:
-        ranked = sorted(shares[::-1], key=lambda share: (needed.isdisjoint(share), liked.isdisjoint(share)))
+        ranked = sorted(shares, key=lambda share: (needed.isdisjoint(share), liked.isdisjoint(share)))
         banned += [arc for share in ranked[max(room, 0) :] for arc in share]
     return without(graph, np.array(banned, np.int64))
 

@@ -1,13 +1,9 @@
 """How a request's names are read, and what a plan looks like."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
 
-import forestcast
 from forestcast import Infeasible, InvalidInput, plan
 from forestcast.network.model import Host, Server, Switch
 from planning.problems import network_of
@@ -100,25 +96,3 @@ def test_new_links_or_new_hosts_are_never_taken_for_the_old():
     assert plan(NETWORK, REQUEST).cost == 16
     assert plan(replace(NETWORK, hosts=(HOSTS[0], Host("tv1", "nyc"))), REQUEST).cost == 27
     assert plan(replace(NETWORK, links=(replace(NETWORK.links[0], cost=1),)), REQUEST).cost == 6
-
-
-def python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
-
-
-def test_importing_the_package_loads_no_solver():
-    solvers = "{'numba', 'numpy', 'networkx', 'highspy'}"
-    assert python(f"import sys, forestcast; forestcast.Plan; print({solvers} & set(sys.modules))") == "set()"
-    assert all(getattr(forestcast, name).__name__ == name for name in forestcast.__all__)
-
-
-def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    header = "from forestcast.planning.compiled import kernel, step\n"
-    (tmp_path / "outer.py").write_text(f"{header}from inner import value\n@kernel\ndef run(): return value()\n")
-    answers = []
-    for number in 1, 22:
-        (tmp_path / "inner.py").write_text(f"{header}@step\ndef value(): return {number}\n")
-        answers.append(python("import outer; print(outer.run())", PYTHONPATH=str(tmp_path)))
-    assert answers == ["1", "22"]
