@@ -99,15 +99,19 @@ class Fabric:
         self._advance(TICK_S)
         self.changes += self.discovery.take_changes()
 
-    def stall_controller(self, seconds, tick_first=True):
-        """Let the network run on, and then hand over at once all that it sent meanwhile."""
+    def stall_controller(self, seconds, tick_first=True, stamped=False):
+        """Let the network run on, and then hand over at once all that it sent meanwhile.
+
+        If `stamped`, frames bear the kernel's time: that of the last frame on their switch's socket.
+        """
         self._inbox = []
         self._advance(seconds)
         queued, self._inbox = self._inbox, None
         for out in self.discovery.tick(self.now) if tick_first else ():
             self._over_channel(out.dpid, "down", self._packet_out, out)
-        for place, frame in queued:
-            self._packet_in(place, frame)
+        last_at = {place.dpid: at for place, _, at in queued}
+        for place, frame, _ in sorted(queued, key=lambda item: item[0].dpid) if stamped else queued:
+            self.discovery.packet_in(*place, frame, last_at[place.dpid] if stamped else self.now)
 
     def arrive(self, place, frame):
         """A frame reaches a switch's port."""
@@ -161,7 +165,7 @@ class Fabric:
         if self._inbox is None:
             self.discovery.packet_in(*place, frame, self.now)
         else:
-            self._inbox.append((place, frame))
+            self._inbox.append((place, frame, self.now))
 
 
 def triangle(**options):

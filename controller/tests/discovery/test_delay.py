@@ -110,17 +110,18 @@ class TestNothingMoves:
         fabric.noise_ms = lambda: 12 * (fabric.random.random() < 0.6)
         fabric.run(120)
 
-    @pytest.mark.parametrize("tick_first", [True, False])
-    def test_when_the_controller_stalls(self, fabric, tick_first):
+    @pytest.mark.parametrize(("tick_first", "stamped"), [(True, False), (False, False), (True, True), (False, True)])
+    def test_when_the_controller_stalls(self, fabric, tick_first, stamped):
         for _ in range(60):
-            fabric.stall_controller(fabric.random.choice([0.2, 0.7, 1.9, 5, 60]), tick_first)
+            fabric.stall_controller(fabric.random.choice([0.2, 0.7, 1.9, 5, 60]), tick_first, stamped)
             fabric.run(fabric.random.uniform(0.01, 0.5))
 
+    @pytest.mark.parametrize("stamped", [False, True])
     @pytest.mark.parametrize("pause_s", [0.04, 0.09, 0.4])
-    def test_when_the_controller_runs_only_in_short_slices(self, fabric, pause_s):
+    def test_when_the_controller_runs_only_in_short_slices(self, fabric, pause_s, stamped):
         for _ in range(600):
             fabric.step()
-            fabric.stall_controller(pause_s, tick_first=False)
+            fabric.stall_controller(pause_s, tick_first=False, stamped=stamped)
 
     def test_when_the_switches_stall(self, fabric):
         for _ in range(40):
