@@ -43,12 +43,15 @@ class Api:
             raise Refused(response.status, answer)
         return answer
 
-    def healthy(self) -> bool:
+    def health(self) -> int | None:
+        """The status of `/healthz`, or None if nothing answers."""
         try:
             self.call("GET", "/healthz")
-        except (OSError, Refused):
-            return False
-        return True
+        except Refused as refusal:
+            return refusal.status
+        except OSError:
+            return None
+        return 200
 
     def topology(self) -> dict[str, Any]:
         return self.call("GET", "/v1/topology")

@@ -76,15 +76,17 @@ class ControllerProcess:
                 start_new_session=True,
             )
 
+    def wait_until_listening(self, timeout_s: float = 120) -> None:
+        wait_for(self._health, "the controller to listen", timeout_s)
+
     def wait_until_healthy(self, timeout_s: float = 300) -> None:
         """The first start on a machine compiles the planner, which may take a minute."""
+        wait_for(lambda: self._health() == 200, "the controller to be healthy", timeout_s, every_s=0.1)
 
-        def healthy() -> bool:
-            if not self.running:
-                raise LabError(f"the controller has ended. Its last words:\n{self.last_words()}")
-            return self.api.healthy()
-
-        wait_for(healthy, "the controller to be healthy", timeout_s, every_s=0.1)
+    def _health(self) -> int | None:
+        if not self.running:
+            raise LabError(f"the controller has ended. Its last words:\n{self.last_words()}")
+        return self.api.health()
 
     def send(self, number: signal.Signals) -> None:
         if self.process:

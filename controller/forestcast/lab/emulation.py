@@ -72,6 +72,8 @@ class Lab(Ground):
         self._cleanup.callback(self._end_shells)
         self._wiring = Wiring(self.net, self.network, line)
         self.net.built = True
+        if self._run_controller:
+            self.controller.wait_until_listening()  # A switch that is refused waits ever longer to dial again.
         self._on_every_switch(LabSwitch.start)
         self._appliances: dict[str, Appliance] = {}
         for server in self.network.servers:
@@ -97,13 +99,16 @@ class Lab(Ground):
 
     def wait_until_ready(self, timeout_s: float = 60) -> None:
         """Wait until the controller is healthy, and knows every switch and link."""
-        self.controller.wait_until_healthy()
+        self.controller.wait_until_listening()
 
         def missing() -> list[str]:
             topology = self.api.topology()
             connected = {switch["name"] for switch in topology["switches"] if switch["connected"]}
+            absent = [switch.name for switch in self.network.switches if switch.name not in connected]
+            for name in absent:
+                self.switch(name).wake()
             found = {(link[end], link[f"{end}_port"]) for link in topology["links"] for end in "ab"}
-            return [switch.name for switch in self.network.switches if switch.name not in connected] + [
+            return absent + [
                 f"{link.a} - {link.b}" for link in self.network.links if (link.a, link.a_port) not in found
             ]
 
@@ -112,6 +117,7 @@ class Lab(Ground):
         except LabError as error:
             faults = "".join(f". It logged: {fault}" for fault in self.controller.new_faults()[:1])
             raise LabError(f"{error}: the controller has not found {', '.join(missing())}{faults}") from None
+        self.controller.wait_until_healthy()
 
     @property
     def nodes(self) -> dict[str, Any]:

@@ -95,6 +95,11 @@ class LabSwitch(Switch):
             run("nft", "flush ruleset")
         self.dial(OPENFLOW_PORT)
 
+    def wake(self) -> None:
+        """An idle Open vSwitch attends to a control channel that it is opening only when something else wakes it."""
+        if self.running:
+            self.ofctl("dump-desc")
+
     def power_off(self) -> None:
         """Its rules are lost, and its neighbours see their ports go down."""
         self.stop()
