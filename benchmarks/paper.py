@@ -5,6 +5,7 @@ The paper does not give the edge probability of its random graphs, so each exper
 
 import argparse
 import csv
+import functools
 import itertools
 from pathlib import Path
 from typing import NamedTuple
@@ -42,14 +43,18 @@ def settings(probabilities):
 
 
 def trial(setting, number):
-    """One random problem, solved by every algorithm under both bounds."""
+    """One random problem, solved by every algorithm under both bounds. E-MCF ignores them, so it runs once."""
     network, request, omega_ms = papers_problem(
         f"{setting}{number}", setting.nodes, setting.probability, setting.servers, setting.receivers
     )
+
+    @functools.cache
+    def solve(algorithm, slack_ms):
+        return timed(plan, network, request | {"algorithm": algorithm, "delay_bound_ms": omega_ms + slack_ms})
+
+    solve("ca", 1)  # The first plan on a network also indexes it, which is no algorithm's own time.
     for algorithm, slack_ms in itertools.product(ALGORITHMS, SLACKS_MS):
-        planned, time_ms = timed(
-            plan, network, request | {"algorithm": algorithm, "delay_bound_ms": omega_ms + slack_ms}
-        )
+        planned, time_ms = solve(algorithm, 1 if algorithm == "emcf" else slack_ms)
         yield setting._asdict() | {
             "slack_ms": slack_ms,
             "algorithm": algorithm,
@@ -59,7 +64,7 @@ def trial(setting, number):
             "max_delay_ms": planned.max_delay_ms,
             "mean_delay_ms": round(float(np.mean([receiver.delay_ms for receiver in planned.receivers])), 3),
             "time_ms": round(time_ms, 3),
-            "late_receivers": sum(receiver.delay_ms >= receiver.bound_ms for receiver in planned.receivers),
+            "late_receivers": sum(receiver.delay_ms >= omega_ms + slack_ms for receiver in planned.receivers),
         }
 
 

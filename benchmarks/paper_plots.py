@@ -1,7 +1,7 @@
 """The plots of `benchmarks.paper`: means, in bands of 95% confidence."""
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, PercentFormatter, StrMethodFormatter
 
 _STYLES = {
     "ca": ("CA", "#D55E00"),
@@ -37,7 +37,12 @@ def draw_experiment(summary, varied, path):
                     _curve(axes, _where(rows, slack_ms=20), varied, f"{name}, Ω + 20", colour)
                     _curve(axes, _where(rows, slack_ms=5), varied, f"{name}, Ω + 5", colour, "--")
             axes.set(title=f"{title} (p = {probability:g})", xlabel=varied.capitalize())
-            axes.set(yscale="log") if metric == "time_ms" else axes.set_ylim(bottom=0)
+            if metric == "time_ms":
+                axes.set(yscale="log")
+                axes.yaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter=StrMethodFormatter("{x:g}"))
+                axes.minorticks_off()
+            else:
+                axes.set_ylim(bottom=0)
     figure.suptitle(_EXPERIMENTS[varied])
     figure.legend(*grid[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
     figure.savefig(path, dpi=100)

@@ -39,40 +39,65 @@ def shake(graph: Graph, tree: Tree, queue: Queue, orphans: Array, dice: Array, l
     while centre == NONE or tree.nodes[centre].parent == NONE:
         centre = int(roll(dice) * len(tree.nodes))
     guest = _node_beside(graph, tree, centre, dice) if roll(dice) < _ADD_BRANCH_NODE else NONE
-    wanted, count, taboo = 1 + int(roll(dice) * _MOST_CUTS), 0, NONE
+    wanted = 1 + int(roll(dice) * _MOST_CUTS) + (guest != NONE)
+    count, taboo = 0, NONE
     if guest == NONE:
         centre = _key_node_below(graph, tree, centre)
-        if roll(dice) < _FORBID_OLD_PATH:
-            taboo = tree.nodes[centre].parent
-        count = _cut(graph, tree, centre, orphans, count)
-        if roll(dice) < _REMOVE_BRANCH_NODE:
-            while tree.nodes[centre].child != NONE and count < MOST_ORPHANS:
-                count = _cut(graph, tree, tree.nodes[centre].child, orphans, count)
-    else:
-        centre, wanted = guest, wanted + 1
-    for _ in range(4 * wanted):
-        if count < wanted:
-            centre = _neighbour(graph, centre, dice)
-            if tree.nodes[centre].parent != NONE:
-                count = _cut(graph, tree, _key_node_below(graph, tree, centre), orphans, count)
-    queue.tally[0].work += 8 * wanted
+        taboo = tree.nodes[centre].parent if roll(dice) < _FORBID_OLD_PATH else NONE
+        count = _cut_at(graph, tree, centre, orphans, roll(dice) < _REMOVE_BRANCH_NODE)
+    count = _cut_near(graph, tree, centre if guest == NONE else guest, orphans, count, wanted, dice)
+    queue.tally[0].work += 8 * wanted + _line_up(graph, tree, orphans[:count], dice)
 
-    for place in range(count):
-        top, other = _without_stalk(graph, tree, orphans[place]), int(roll(dice) * (place + 1))
-        queue.tally[0].work += mark_orphan(graph, tree, top)
-        orphans[place] = orphans[other]
-        orphans[other] = top
+    # Only the first search hurries: the tree that it speeds up may then serve the others more cheaply.
     salt, haste = int(roll(dice) * 1e9), roll(dice) if guest != NONE or roll(dice) < _HURRY else 0.0
     for place in range(-1 if guest != NONE else 0, count):
         top = guest if place < 0 else _without_stalk(graph, tree, orphans[place])
-        node = tree.nodes[top]
-        if place < 0 or (node.parent == NONE and (node.child != NONE or graph.deadline[top] < np.inf)):
+        if place < 0 or _still_waits(graph, tree, top):
             if not attach(graph, tree, queue, top, limit - tree.totals[0].cost, Bias(_NOISE, salt, taboo, haste)):
                 return False
             haste = 0.0
     if guest != NONE:
         trim(graph, tree, guest)
     return tree.totals[0].cost <= limit
+
+
+@step
+def _cut_at(graph: Graph, tree: Tree, number: int, orphans: Array, below_too: bool) -> int:
+    """Cut the key path above a node, and perhaps those below it. Returns the number of orphans."""
+    count = _cut(graph, tree, number, orphans, 0)
+    while below_too and tree.nodes[number].child != NONE and count < MOST_ORPHANS:
+        count = _cut(graph, tree, tree.nodes[number].child, orphans, count)
+    return count
+
+
+@step
+def _cut_near(graph: Graph, tree: Tree, number: int, orphans: Array, count: int, wanted: int, dice: Array) -> int:
+    """Cut the key paths that a short random walk meets, until there are `wanted` orphans. Returns their number."""
+    for _ in range(4 * wanted):
+        if count < wanted:
+            number = _neighbour(graph, number, dice)
+            if tree.nodes[number].parent != NONE:
+                count = _cut(graph, tree, _key_node_below(graph, tree, number), orphans, count)
+    return count
+
+
+@step
+def _line_up(graph: Graph, tree: Tree, orphans: Array, dice: Array) -> int:
+    """Make the orphans ready to be attached, and shuffle them. Returns how many nodes they have."""
+    size = 0
+    for place in range(len(orphans)):
+        top, other = _without_stalk(graph, tree, orphans[place]), int(roll(dice) * (place + 1))
+        size += mark_orphan(graph, tree, top)
+        orphans[place] = orphans[other]
+        orphans[other] = top
+    return size
+
+
+@step
+def _still_waits(graph: Graph, tree: Tree, top: int) -> bool:
+    """False if another orphan's path has taken along this one's top, or all of its terminals."""
+    node = tree.nodes[top]
+    return node.parent == NONE and (node.child != NONE or graph.deadline[top] < np.inf)
 
 
 @step
