@@ -1,6 +1,6 @@
 """Many sessions on a large network of emulated switches, under the real `ryu-manager`, beside plain Ryu.
 
-python -m benchmarks.scale [SWITCHESxSESSIONS ...]
+python -m benchmarks.scale [SWITCHESxSESSIONS ...] [--only steady|failures]
 
 It exits 1 if the controller does wrong: a stream misdelivered, a good link lost, a rule changed by a restart, or an
 error logged. A time that misses its target only shows in the table.
@@ -21,6 +21,7 @@ from benchmarks.emulator.testbed import Testbed, open_testbed
 from benchmarks.emulator.torus import Torus
 
 SIZES = ["50x100", "50x1000", "500x100", "500x1000"]
+PARTS = ["steady", "failures"]
 RECEIVERS, FEW_SESSIONS, TIMED_CREATES, SESSIONS_ON_FAILED_LINK = 20, 10, 15, 100
 MOST_FOR_OBSERVE_LINKS = 50
 """Ryu probes one port every 50 ms, so on 500 switches it would need ten minutes to notice a cut."""
@@ -28,7 +29,7 @@ MOST_FOR_OBSERVE_LINKS = 50
 Report = Callable[[str, str], None]
 
 
-def measure(bed: Testbed, baseline: Baseline, sessions: int, report: Report) -> float:
+def measure(bed: Testbed, baseline: Baseline, sessions: int, parts: list[str], report: Report) -> float:
     """Returns the seconds in which a silent cut was noticed with no session present."""
     requests = bed.torus.requests(RECEIVERS)
     timed = list(itertools.islice(requests, TIMED_CREATES))
@@ -38,25 +39,30 @@ def measure(bed: Testbed, baseline: Baseline, sessions: int, report: Report) -> 
     steps.mend(bed)
 
     for count, label in ((FEW_SESSIONS, f"{FEW_SESSIONS} sessions"), (sessions, "all sessions")):
-        for request in itertools.islice(requests, count - len(bed.sessions)):
+        for request in itertools.islice(requests, max(count - len(bed.sessions), 0)):
             bed.create(request)
         report(f"Create with `pa`, {label} present", _against_bare(steps.create(bed, baseline, timed, "pa")))
-    report("Create with `refine`, all sessions present", _against_bare(steps.create(bed, baseline, timed, "refine")))
+    if "steady" in parts:
+        creation = steps.create(bed, baseline, timed, "refine")
+        report("Create with `refine`, all sessions present", _against_bare(creation))
+        _measure_rest_and_restart(bed, report)
+    if "failures" in parts:
+        _measure_under_load(bed, baseline, timed, report, "")
+        with steps.exact_plans_running(bed, next(bed.torus.requests(2 * RECEIVERS))):
+            _measure_under_load(bed, baseline, timed, report, ", beside `exact`")
+    return idle_cut_s
+
+
+def _measure_rest_and_restart(bed: Testbed, report: Report) -> None:
     report("Flows and groups in the switches", f"{bed.network.entries():,}")
     report("At rest, with the workers", f"{steps.cores_at_rest(bed):.2f} cores")
     own_mb, workers_mb = bed.memory_mb()
-    report("Memory, with the workers (controller alone)", f"{own_mb + workers_mb:.0f} MB ({own_mb:.0f})")
-
+    report("Memory: controller + workers", f"{own_mb:.0f} + {workers_mb:.0f} MB")
     seconds, changes = steps.restart(bed)
     report("Restart: until all are active", f"{seconds:.1f} s")
     report("Restart: rule changes", str(changes))
     if changes:
         raise RuntimeError(f"the restart sent {changes} rule changes")
-
-    _measure_under_load(bed, baseline, timed, report, "")
-    with steps.exact_plans_running(bed, next(bed.torus.requests(2 * RECEIVERS))):
-        _measure_under_load(bed, baseline, timed, report, ", beside `exact`")
-    return idle_cut_s
 
 
 def _measure_under_load(
@@ -64,7 +70,7 @@ def _measure_under_load(
 ) -> None:
     bed.network.take_longest_pause_s()
     creation = steps.create(bed, baseline, timed, "pa")
-    report(f"Create with `pa`, after the restart{suffix}", _against_bare(creation))
+    report(f"Create with `pa`, before the failures{suffix}", _against_bare(creation))
     report(f"Longest pause in probing meanwhile{suffix}", f"{bed.network.take_longest_pause_s() * 1000:.0f} ms")
     repair = steps.unplug(bed, SESSIONS_ON_FAILED_LINK)
     report(f"Port down: all repaired (sessions){suffix}", f"{repair.seconds:.2f} s ({repair.sessions})")
@@ -87,7 +93,7 @@ def _judge(bed: Testbed, report: Report) -> None:
         raise RuntimeError("\n".join(wrong))
 
 
-def run(size: str, seed: int) -> dict[str, str]:
+def run(size: str, parts: list[str], seed: int) -> dict[str, str]:
     switches, sessions = map(int, size.split("x"))
     torus, figures = Torus(switches, seed), {}
 
@@ -102,7 +108,7 @@ def run(size: str, seed: int) -> dict[str, str]:
             observer.cut()
         baseline = stack.enter_context(open_baseline(torus))
         bed = stack.enter_context(open_testbed(torus, Path(f"results/scale-{size}.log")))
-        ours_s = measure(bed, baseline, sessions, report)
+        ours_s = measure(bed, baseline, sessions, parts, report)
         _judge(bed, report)
         if observer is not None:
             theirs_s = observer.noticed_s()
@@ -113,11 +119,12 @@ def run(size: str, seed: int) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sizes", nargs="*", default=SIZES, metavar="SWITCHESxSESSIONS")
+    parser.add_argument("--only", choices=PARTS, help="measure rest and a restart, or failures, but not both")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     if not all(len(parts := size.split("x")) == 2 and all(map(str.isdigit, parts)) for size in options.sizes):
         parser.error("a size is written as 500x1000")
-    columns = {size: run(size, options.seed) for size in options.sizes}
+    columns = {size: run(size, [options.only] if options.only else PARTS, options.seed) for size in options.sizes}
     print("| Switches x sessions |", " | ".join(columns), "|")
     print("|---" * (len(columns) + 1) + "|")
     for what in dict.fromkeys(itertools.chain(*columns.values())):

@@ -55,7 +55,7 @@ def restart(bed: Testbed) -> tuple[float, int]:
     """The seconds from `kill -9` until every session is active, and the rule changes sent until 3 s after that."""
     before, started = bed.network.changes()[0], time.monotonic()
     bed.restart()
-    wait_for(bed.all_active, "every session to be active", 120, 0.5)
+    wait_for(bed.all_active, "every session to be active", 120, max(len(bed.sessions) / 500, 0.2))
     seconds = time.monotonic() - started
     bed.wait_for_links()
     time.sleep(3)

@@ -121,12 +121,12 @@ class Controller:
 
     def _restore(self, store: Store) -> None:
         """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""
-        parts, records = self._parts, store.read("session")
+        parts = self._parts
         restored, links = [], {}
-        for number in sorted(map(int, records)):
+        for key, record in store.each("session"):
             session = from_record(
-                number,
-                records.pop(str(number)),
+                int(key),
+                record,
                 lambda *known: parts.topology.switch(*known).name,
                 parts.policy.history_length,
             )

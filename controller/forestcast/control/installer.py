@@ -68,6 +68,7 @@ class Installer:
                     session.unconfirmed.add(dpid)
         session.stale |= doubted_before or bool(session.unconfirmed)
         if doubted_before and not session.unconfirmed:  # Until now, packets may still have been taking old rules.
+            session.unconfirmed = set()  # An emptied set keeps its size.
             session.retiring = dict.fromkeys(session.retiring, self._drained_at(session.layout))
 
     def retire(self, session: Session, old: Layout) -> None:

@@ -14,7 +14,7 @@ from forestcast.control.tasks import Future, wait_for_all
 CALM_WAKES_PER_TICK = 8
 """Good news can touch every session many times over, as after a restart, and must not crowd out the probes."""
 
-RUSH_SESSIONS, LONGEST_RUSH_S = 2 * CALM_WAKES_PER_TICK, 2.0
+RUSH_SESSIONS, LONGEST_RUSH_S = 2 * CALM_WAKES_PER_TICK, 5.0
 
 
 class Keeper:

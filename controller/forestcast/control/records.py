@@ -68,7 +68,10 @@ def from_record(
             for name, delay_ms, bound_ms, path, servers in record["plan"]["receivers"]
         ),
     )
-    nodes = tuple(Node._make([*row[:-1], tuple(row[-1])]) for row in record["tree"]["nodes"])
+    nodes = tuple(
+        Node(shared(int, dpid), port, stage, tag and shared(int, tag), parent, parent_port, server, tuple(exits))
+        for dpid, port, stage, tag, parent, parent_port, server, exits in record["tree"]["nodes"]
+    )
     tree = Tree(demand.group, record["tree"]["source_ip"], record["tree"]["kbps"], nodes)
     return Session(
         number,

@@ -41,8 +41,9 @@ class Registry:
         self._store, self._outbox, self._topology, self._ledger, self._clock = store, outbox, topology, ledger, clock
         self._sessions: dict[int, Session] = {}
         self._by_group: dict[str, list[Session]] = {}
-        self._by_link: dict[tuple[int, int], set[int]] = defaultdict(set)
-        self._by_switch: dict[int, set[int]] = defaultdict(set)
+        # Lists, because sets would take a tenth of the controller's memory.
+        self._by_link: dict[tuple[int, int], list[int]] = defaultdict(list)
+        self._by_switch: dict[int, list[int]] = defaultdict(list)
         self._by_key: dict[str, Session] = {}
         self._locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
         self._key_locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
@@ -195,15 +196,15 @@ class Registry:
             self._topology.pin(new.endpoints)
             self._topology.unpin(old.endpoints)
         for dpid in new.switches - old.switches:
-            self._by_switch[dpid].add(number)
+            self._by_switch[dpid].append(number)
         for dpid in old.switches - new.switches:
-            self._by_switch[dpid].discard(number)
+            self._by_switch[dpid].remove(number)
         for end in new.link_ends - old.link_ends:
             if not self._by_link[end]:
                 discovery.set_busy(Place(*end), True)
-            self._by_link[end].add(number)
+            self._by_link[end].append(number)
         for end in old.link_ends - new.link_ends:
-            self._by_link[end].discard(number)
+            self._by_link[end].remove(number)
             if not self._by_link[end]:
                 discovery.set_busy(Place(*end), False)
 

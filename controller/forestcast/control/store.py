@@ -8,7 +8,7 @@ import json
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal
@@ -44,9 +44,15 @@ class Store:
             raise
 
     def read(self, kind: Kind) -> dict[str, Any]:
+        return dict(self.each(kind))
+
+    def each(self, kind: Kind) -> Iterator[tuple[str, Any]]:
+        """One record at a time, with numbers for keys in their order."""
         try:
-            rows = self._db.execute("SELECT key, value FROM records WHERE kind = ?", (kind,))
-            return {key: json.loads(value) for key, value in rows}
+            keys = self._db.execute("SELECT key FROM records WHERE kind = ? ORDER BY key + 0, key", (kind,)).fetchall()
+            for (key,) in keys:
+                row = self._db.execute("SELECT value FROM records WHERE kind = ? AND key = ?", (kind, key)).fetchone()
+                yield key, json.loads(row[0])
         except (sqlite3.Error, ValueError) as error:
             raise self.damaged(f"its {kind} records cannot be read: {error}") from error
 

@@ -7,6 +7,7 @@ import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from forestcast.control.sharing import shared
 from forestcast.openflow import cookies, wire
 from forestcast.openflow.wire import Message, Rule
 from forestcast.rules.entries import (
@@ -194,7 +195,7 @@ def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> b
 
 def _read_flow(rule: Rule, match: Match) -> Flow:
     group_id, meter_id = _read_targets(match.tag is not None, rule.instructions)
-    return Flow(rule.cookie & cookies.NUMBER_MASK, match, None if rule.timeout_s else group_id, meter_id)
+    return Flow(shared(int, rule.cookie & cookies.NUMBER_MASK), match, None if rule.timeout_s else group_id, meter_id)
 
 
 @lru_cache(maxsize=4096)

@@ -15,6 +15,7 @@ from forestcast.rules.tree import Node, Tree
 FIRST_TAG = 1000
 TAGS_PER_VERSION = 20
 LAST_TAG = 4094
+_TAGS = tuple(range(FIRST_TAG, LAST_TAG + 1))  # A range would make a new number for every node.
 
 Terminal = tuple[str, int, int]
 
@@ -94,7 +95,7 @@ def _is_below(tree: Tree, index: int, ancestor: int | None) -> bool:
 
 
 def _fresh_tag(group: str, parent: Node, node: Node, is_free: Callable[[Node, Node, int], bool]) -> int:
-    for tag in range(FIRST_TAG + node.stage, LAST_TAG + 1, TAGS_PER_VERSION):
+    for tag in _TAGS[node.stage :: TAGS_PER_VERSION]:
         if is_free(parent, node, tag):
             return tag
     raise Conflict(f"too many sessions of group {group} enter switch port {node.dpid}:{node.in_port}: no tag is left")
