@@ -80,6 +80,9 @@ def test_a_session_over_tls_from_start_to_stop(tmp_path, keys, runtime, number):
         assert (len(workers), [*filter(is_running, workers)], network.entries()) == (2, [], held)
         assert controller.log.endswith("stopped; the switches keep their rules\n")
         assert "Traceback" not in controller.log
+        for cable in CABLES:  # The judge of the benchmarks must be able to fail.
+            network.set_cut(cable.a, True)
+        assert network.follow({"239.1.1.1": (1, 3)})["239.1.1.1"].faults
 
 
 @pytest.mark.parametrize(("runtime", "number"), [("ryu", signal.SIGINT), ("os-ken", signal.SIGTERM)])

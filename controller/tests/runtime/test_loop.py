@@ -1,0 +1,42 @@
+import eventlet
+import pytest
+
+from forestcast.control.controller import Controller
+from forestcast.control.store import Store
+from forestcast.control.tasks import Future
+from forestcast.errors import NotFound, Unavailable
+from forestcast.loop import Loop
+from forestcast.settings import load_settings
+
+
+@pytest.fixture
+def loop(tmp_path):
+    settings, store = load_settings([], {}, {}), Store(tmp_path)
+    loop = Loop(Controller(store, None, settings.policy, settings.timing, now=0, clock=lambda: 0), settings)
+    thread = eventlet.spawn(loop.run)
+    with eventlet.Timeout(30):
+        yield loop
+        loop.stopping = True
+        thread.wait()
+    store.close()
+
+
+def test_a_call_gives_the_operations_result_or_error(loop):
+    assert loop.call(lambda operator: operator.session_ids()) == []
+    with pytest.raises(NotFound):
+        loop.call(lambda operator: operator.delete_session("1"))
+
+
+def test_a_fault_is_logged_and_ends_nothing(loop, caplog):
+    loop.post(lambda: 1 / 0)
+    assert loop.call(lambda _: "alive") == "alive"
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_stopping_answers_those_who_wait_and_refuses_the_rest(loop):
+    waiting = eventlet.spawn(lambda: pytest.raises(Unavailable, loop.call, lambda _: Future()))
+    loop.call(lambda _: None)
+    loop.stopping = True
+    assert str(waiting.wait().value) == loop.ready() == "the controller is stopping"
+    with pytest.raises(Unavailable):
+        loop.call(lambda _: None)
