@@ -1,12 +1,10 @@
-"""The planning process: `python -m forestcast.workers.child SOCKET PARENT LANE`.
+"""The planning process: `python -m forestcast.workers.child warm|exact PARENT SOCKET [TWINS_SOCKET]`.
 
-It is sent a `Network` whenever that changes, and jobs as `(priority, token, job)`. It answers with None once it is
-warm, and then with `(token, result, error, traceback)` for each job, highest priority first.
+It is sent a `Network` whenever that changes, and jobs as `(priority, token, job)`. It answers with its process id once
+it is warm, and then with `(token, result, error, traceback)` for each job, highest priority first.
 """
 
 import contextlib
-import ctypes
-import fcntl
 import gc
 import heapq
 import importlib
@@ -19,9 +17,7 @@ from typing import Any
 
 from forestcast.errors import ForestcastError, Unavailable
 from forestcast.network.model import Network
-from forestcast.workers import parcels
-
-_PR_SET_PDEATHSIG = 1
+from forestcast.workers import kinship, parcels
 
 
 def serve(channel: socket.socket) -> None:
@@ -58,35 +54,27 @@ def _answer(token: int, job: Any, fabric: Network) -> bytes:
 
 
 def _warm_up() -> None:
-    """Workers take turns, so that on a cold cache one compiles the kernels and the rest load them."""
-    importlib.import_module("numba")
-    with open(__file__, "rb") as turn:
-        with contextlib.suppress(OSError):
-            fcntl.flock(turn, fcntl.LOCK_EX)
-        importlib.import_module("forestcast.planning.planner").warm_up()
-    gc.freeze()
+    importlib.import_module("forestcast.planning.planner").warm_up()
+    gc.freeze()  # A collection would write to every object, and so unshare its page.
 
 
-def _die_with(parent: int) -> None:
-    """Even in the middle of a solver's call, and even when the controller is killed outright."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        sys.exit()
-
-
-def main(descriptor: str, parent: str, lane: str) -> None:
+def main(kind: str, parent: int, descriptor: int, twins: int | None = None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _die_with(int(parent))
-    if lane == "exact":
+    kinship.die_with(parent)
+    if kind == "exact":
         os.nice(19)
     else:
         _warm_up()
-    with socket.socket(fileno=int(descriptor)) as channel, contextlib.suppress(ConnectionError):
+    if twins is not None:
+        if kinship.fork_sibling():
+            kinship.die_with(parent)
+            descriptor, twins = twins, descriptor
+        os.close(twins)
+    with socket.socket(fileno=descriptor) as channel, contextlib.suppress(ConnectionError):
         channel.setblocking(True)
-        channel.sendall(parcels.pack(None))
+        channel.sendall(parcels.pack(os.getpid()))
         serve(channel)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], *map(int, sys.argv[2:]))

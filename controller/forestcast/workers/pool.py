@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from forestcast.control.messages import JobDone, Lane, RunJob
 from forestcast.errors import Unavailable
 from forestcast.network.model import Network
 from forestcast.workers import parcels
-from forestcast.workers.process import Process
+from forestcast.workers.process import Launched, Process, launch
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +38,12 @@ class Workers:
         self._exact: list[_Worker] = []
 
     def start(self) -> None:
+        launched: list[Launched] = []
+        with suppress(OSError):  # Each lane then tries for itself, and reports the cause.
+            launched = launch(exact=False, twin=True)
         for lane in ("urgent", "normal"):
-            self._lanes[lane] = _Worker(lane, self._config.worker_timeout_s, self._pack_fabric, self._done)
+            first = launched.pop(0) if launched else None
+            self._lanes[lane] = _Worker(lane, self._config.worker_timeout_s, self._pack_fabric, self._done, first)
 
     def why_not_ready(self) -> str | None:
         return next(filter(None, (worker.why_not_ready for worker in self._lanes.values())), None)
@@ -83,7 +88,14 @@ class _Pending:
 class _Worker:
     """One lane. Jobs go to its process at once and queue there, so it never idles while the controller is busy."""
 
-    def __init__(self, lane: Lane, timeout_s: float, pack: _FabricPacker, done: Callable[[JobDone], None]) -> None:
+    def __init__(
+        self,
+        lane: Lane,
+        timeout_s: float,
+        pack: _FabricPacker,
+        done: Callable[[JobDone], None],
+        first: Launched | None = None,
+    ) -> None:
         self._lane, self._timeout_s, self._pack_fabric, self._done = lane, timeout_s, pack, done
         self._pending: dict[int, _Pending] = {}
         self._process: Process | None = None
@@ -92,7 +104,7 @@ class _Worker:
         self._restart_delay_s = 1.0
         self.why_not_ready: str | None = "the planner is warming up"
         self.stopped = False
-        eventlet.spawn_n(self._start)
+        eventlet.spawn_n(self._start, first)
 
     def run(self, command: RunJob) -> None:
         try:
@@ -113,11 +125,11 @@ class _Worker:
             if wait:
                 process.wait()
 
-    def _start(self) -> None:
+    def _start(self, launched: Launched | None = None) -> None:
         if self.stopped:
             return
         try:
-            self._process = Process(self._lane, self._receive, self._replace)
+            self._process = Process(launched or launch(self._lane == "exact")[0], self._receive, self._replace)
         except OSError as error:
             self._replace(f"could not be started: {error.strerror}")
             return

@@ -2,34 +2,51 @@
 
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import eventlet
-from eventlet.green import socket, subprocess
+from eventlet.green import socket
 
-from forestcast.workers import parcels
+from forestcast.workers import kinship, parcels
 
 # Libraries that start a thread for each core would take the controller's core as well.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 
-class Process:
-    """A fresh interpreter, not a fork: it inherits no green thread, socket or lock of the controller's."""
+class Launched(NamedTuple):
+    channel: socket.socket
+    pid: int | None
+    """None for a twin, which has yet to be forked."""
 
-    def __init__(self, lane: str, on_parcel: Callable[[Any], None], on_exit: Callable[[str], None]) -> None:
-        self._socket, theirs = socket.socketpair()
-        with theirs:
-            arguments = map(str, (theirs.fileno(), os.getpid(), lane))
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "forestcast.workers.child", *arguments],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env={**_ONE_THREAD, **os.environ},
-                process_group=0,  # Out of reach of the terminal's Ctrl-C.
-            )
-        self.pid: int = self._process.pid
+
+def launch(exact: bool, twin: bool = False) -> list[Launched]:
+    """Start a fresh interpreter, which inherits no green thread, socket or lock of the controller's.
+
+    With `twin`, it forks once it is warm, where the system allows. The two then share the memory of the planner.
+    """
+    pairs = [socket.socketpair() for _ in range(2 if twin and kinship.adopt_orphans() else 1)]
+    with contextlib.ExitStack() as theirs:
+        for _, channel in pairs:
+            theirs.enter_context(channel).set_inheritable(True)
+        arguments = "exact" if exact else "warm", os.getpid(), *(channel.fileno() for _, channel in pairs)
+        pid = os.posix_spawn(
+            sys.executable,
+            [sys.executable, "-P", "-m", "forestcast.workers.child", *map(str, arguments)],
+            {**_ONE_THREAD, **os.environ},
+            setpgroup=0,  # Out of reach of the terminal's Ctrl-C.
+        )
+    return [Launched(ours, None if index else pid) for index, (ours, _) in enumerate(pairs)]
+
+
+class Process:
+    """`on_parcel` gets None once the process is ready, and then its answers."""
+
+    def __init__(self, launched: Launched, on_parcel: Callable[[Any], None], on_exit: Callable[[str], None]) -> None:
+        self._socket, self._pid = launched
+        self._fate: str | None = None
         self._outbox = eventlet.queue.LightQueue()
         self._writer = eventlet.spawn(self._write)
         eventlet.spawn_n(self._read, on_parcel, on_exit)
@@ -39,10 +56,17 @@ class Process:
         self._outbox.put(data)
 
     def kill(self) -> None:
-        self._process.kill()
+        if self._pid is not None:
+            os.kill(self._pid, signal.SIGKILL)
 
-    def wait(self) -> int:
-        return self._process.wait()
+    def wait(self) -> None:
+        while self._pid is not None:
+            ended, status = os.waitpid(self._pid, os.WNOHANG)
+            if ended:
+                self._pid, code = None, os.waitstatus_to_exitcode(status)
+                self._fate = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+            else:
+                eventlet.sleep(0.005)
 
     def _write(self) -> None:
         with contextlib.suppress(OSError):
@@ -56,13 +80,15 @@ class Process:
                 while data := self._socket.recv(1 << 16):
                     buffer += data
                     for parcel in parcels.unpack(buffer):
+                        if isinstance(parcel, int):
+                            self._pid, parcel = (parcel if self._fate is None else None), None
                         on_parcel(parcel)
                     eventlet.sleep(0)
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(1)  # It is on its way out: let it give its own status.
+            with eventlet.Timeout(1, False):
+                self.wait()  # It is on its way out: let it give its own status.
         finally:
             self.kill()
             self._writer.kill()
             self._socket.close()
-            status = self.wait()
-            on_exit(f"was killed by signal {-status}" if status < 0 else f"exited with status {status}")
+            self.wait()
+            on_exit(self._fate or "was never started")

@@ -12,7 +12,7 @@ from forestcast.control.messages import RunJob
 from forestcast.errors import Infeasible, Unavailable, Unserved
 from forestcast.network.model import Network, Switch
 from forestcast.workers import pool
-from forestcast.workers.process import Process
+from forestcast.workers.process import launch
 from workers.jobs import Crash, Hold, Identify, Raise
 
 FABRIC = Network((Switch("a"),))
@@ -48,8 +48,8 @@ class Pool:
 @pytest.fixture
 def start(monkeypatch):
     """Its workers start as those of `exact` do, without loading the planner, which these jobs do not use."""
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
-    monkeypatch.setattr(pool, "Process", lambda _lane, *callbacks: Process("exact", *callbacks))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
+    monkeypatch.setattr(pool, "launch", lambda exact, twin=False: launch(True, twin))
     pools = []
 
     def start(**settings):
@@ -100,6 +100,16 @@ def test_a_dead_worker_is_replaced_and_its_jobs_are_run(start, tmp_path, caplog)
     assert workers.answer(held).result == "released"
     assert workers.answer(waiting).result[0] != pid
     assert "the normal planning worker was killed by signal 9; starting another" in caplog.text
+
+
+def test_the_twins_share_no_fate(start, tmp_path):
+    workers = start()
+    first = workers.answer(workers.run(Identify(), "urgent")).result[0]
+    held, twin = workers.hold(tmp_path / "busy")
+    os.kill(first, signal.SIGKILL)
+    assert workers.answer(workers.run(Identify(), "urgent")).result[0] not in (first, twin)
+    (tmp_path / "busy").unlink()
+    assert (workers.answer(held).result, workers.answer(workers.run(Identify())).result[0]) == ("released", twin)
 
 
 def test_a_job_that_kills_two_workers_is_refused_and_the_next_is_run(start):
