@@ -26,7 +26,7 @@ def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...]
     return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), servers)
 
 
-_REDUCERS = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}
+_REDUCERS: dict[type, Any] = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}
 _REDUCERS[Delivery] = lambda one: (_delivery, (one.name, one.delay_ms, one.bound_ms, one.path, one.servers))
 
 
