@@ -123,13 +123,12 @@ class Controller:
         """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""
         parts = self._parts
         restored, links = [], {}
+
+        def name_switch(dpid: int, stored_name: str) -> str:
+            return parts.topology.switch(dpid, stored_name).name
+
         for key, record in store.each("session"):
-            session = from_record(
-                int(key),
-                record,
-                lambda *known: parts.topology.switch(*known).name,
-                parts.policy.history_length,
-            )
+            session = from_record(int(key), record, name_switch, parts.policy.history_length)
             session.unconfirmed = set(session.layout.rules)
             parts.registry.add(session)
             links.update(_links_of(session, parts.topology.dpids))

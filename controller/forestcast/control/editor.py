@@ -93,8 +93,9 @@ class Editor:
 
     async def _try_silent_servers(self, session: Session, query: Query, outcome: Outcome) -> tuple[Query, Outcome]:
         """With no other way left, feed the silent servers in turn: only that can show that one works again."""
-        silent = self._parts.topology.silent_servers
-        for names in silent - set(session.layout.plan.servers), set(silent):
+        servers = self._parts.inventory.servers
+        silent = {name for name in self._parts.topology.silent_servers if not servers[name].drained}
+        for names in silent - set(session.layout.plan.servers), silent:
             if names:
                 trial = replace(query, excused={*query.excused, *names})
                 if (tried := await self.route(trial, session)).plan.receivers:

@@ -57,13 +57,11 @@ class News:
             self._parts.switches.read(switch)
 
     def server_changed(self, name: str) -> None:
-        silent = name in self._topology.silent_servers
-        self._tell(
-            f"server {name} " + ("takes packets and returns none" if silent else "returns packets again"),
-            logging.WARNING if silent else logging.INFO,
-        )
         self._keeper.wake(self._registry.through(name))
-        if not silent:
+        if name in self._topology.silent_servers:
+            self._tell(f"server {name} takes packets and returns none", logging.WARNING)
+        else:
+            self._tell(f"server {name} returns packets again")
             self._improved(since=math.inf)
 
     def take_discoveries(self) -> None:

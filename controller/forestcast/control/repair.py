@@ -17,6 +17,7 @@ from forestcast.errors import ForestcastError
 Problem = tuple[str, str]
 """A kind (`cut`, `late`, `drained`, `joining` or `leaving`) and the receiver or server that it concerns."""
 
+_MOST_ATTEMPTS = 10
 _MOST_DETOURS = 4
 
 
@@ -52,13 +53,15 @@ class Repairer:
         self._loop, self._registry, self._policy = parts.loop, parts.registry, parts.policy
 
     async def put_right(self, session: Session, care: Care) -> None:
-        while True:
+        for _ in range(_MOST_ATTEMPTS):
             demand = with_members(self._parts, session.demand, self._registry.current(session))
             problems = self._problems(session, demand, care)
             care.excused &= problems
             if problems == care.excused and (not problems or self._loop.time < care.retry_at):
                 break
             await self._attempt(session, demand, problems, care)
+        else:  # Trouble comes as fast as it is cured. Let go of the lock for a while.
+            care.excused |= problems
         await self._mend(session, care)
 
     def _problems(self, session: Session, demand: Demand, care: Care) -> frozenset[Problem]:
@@ -117,9 +120,8 @@ class Repairer:
     async def _vacate(self, session: Session, drained: list[str]) -> str:
         """Move off drained servers, unless that would cost a receiver the stream."""
         started, old = self._loop.now, self._registry.current(session).layout
-        complaint = await self._edit(
-            session, Query(old.demand, session.working or session.health.delays_ms.keys(), old.plan)
-        )
+        required = session.working or session.health.delays_ms.keys()
+        complaint = await self._edit(session, Query(old.demand, required, old.plan))
         self._record(session, old, "rerouted", f"{some(drained)} is drained", started)
         return complaint
 
@@ -170,9 +172,7 @@ class Repairer:
                 self._complain(session, care, str(fault))
             self._record(session, old, "rerouted", str(fault), started)
         else:
-            self._registry.note(
-                session, "mended", f"wrote again the rules that were missing or wrong on {some(lacking)}"
-            )
+            self._registry.note(session, "mended", f"rules were missing or wrong on {some(lacking)}")
         self._parts.installer.confirm(session)
         self._registry.refresh(session)
 

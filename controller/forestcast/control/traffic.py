@@ -77,23 +77,22 @@ class ServerWatcher:
         parts = self._parts
         while True:
             await parts.loop.sleep(WATCH_S)
-            names = [server.name for server in parts.inventory.servers.values() if server.watch]
-            self._watches = {name: self._watches.get(name) or _Watch() for name in names}
+            self._watches = {name: self._watches.get(name) or _Watch() for name in self._watched()}
             for name, watch in self._watches.items():
                 if not watch.looking:
                     watch.looking = True
                     parts.loop.background(self._look(name, watch))
+
+    def _watched(self) -> list[str]:
+        return [server.name for server in self._parts.inventory.servers.values() if server.watch]
 
     async def _look(self, name: str, watch: _Watch) -> None:
         try:
             took, returned = await self._sample(name, watch)
         finally:
             watch.looking = False
-        now, silence_s, silent = (
-            self._parts.loop.time,
-            self._parts.policy.server_silence_s,
-            self._parts.topology.silent_servers,
-        )
+        now, silence_s = self._parts.loop.time, self._parts.policy.server_silence_s
+        silent = self._parts.topology.silent_servers
         if returned or (not took and now > watch.took_at + silence_s):
             watch.swallowing_since = None
         if returned and name in silent:
@@ -103,7 +102,7 @@ class ServerWatcher:
             watch.took_at = now
             if watch.swallowing_since is None:
                 watch.swallowing_since = now
-            elif now >= watch.swallowing_since + silence_s and name not in silent and self._watches.get(name) is watch:
+            elif now >= watch.swallowing_since + silence_s and name not in silent and name in self._watched():
                 silent.add(name)
                 self._on_change(name)
 

@@ -121,6 +121,16 @@ def test_when_all_servers_are_silent_the_first_to_recover_is_found(simulate, rec
     assert sim.plane.reached("cam", GROUP) == ["tv1", "tv2"]
 
 
+def test_a_silent_server_that_is_drained_is_fed_no_more(simulate):
+    sim = simulate(diamond(watch=True))
+    sim.create(REQUEST, servers=["nfv1"])
+    Stream(sim, "cam", GROUP, gap_s=0.05)
+    sim.plane.swallowing.add("nfv1")
+    sim.until(lambda: asking.state(sim) == "down")
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    sim.until(sim.plane.is_empty)
+
+
 def test_those_who_can_be_reached_are_served_and_the_rest_return_unaided(sim):
     sim.create(REQUEST)
     stream = Stream(sim, "cam", GROUP, gap_s=0.01)
