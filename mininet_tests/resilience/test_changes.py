@@ -121,7 +121,7 @@ def test_changes_that_arrive_in_the_middle_of_an_update_break_nothing(lab, broad
 
 
 def test_a_link_that_fails_in_the_middle_of_an_update_lets_nothing_past_the_chain(lab, broadcast, undo):
-    with ThreadPoolExecutor() as pool, relayed(lab, "spur") as relay:
+    with ThreadPoolExecutor() as pool, relayed(lab, "dst") as relay:
         show = broadcast(servers=["plain-north"])
         relay.stall_at_next_write()
         change = pool.submit(show.patch, servers=["plain-south"])

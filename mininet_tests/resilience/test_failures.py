@@ -98,16 +98,17 @@ def test_a_server_that_returns_nothing_is_replaced_only_if_it_is_watched(lab, br
     stranded.assert_recovered()
 
 
-@pytest.mark.parametrize("silently", [False, True], ids=["closed", "silent"])
-def test_switches_that_lose_only_their_control_channel_keep_their_streams(lab, broadcast, undo, silently):
+def test_switches_that_lose_only_their_control_channel_keep_their_streams(lab, broadcast, undo):
     show = broadcast()
     before = lab.rules()
 
-    undo(lab.switch("north").reconnect)
-    lab.switch("north").disconnect(silently=silently)
+    for name, silently in ("north", True), ("spur", False):
+        undo(lab.switch(name).reconnect)
+        lab.switch(name).disconnect(silently=silently)
     show.run_for(1.5)  # Twice the time in which a cut link is lost.
     show.wait_for_state("active")
-    lab.switch("north").reconnect()
+    for name in "north", "spur":
+        lab.switch(name).reconnect()
     lab.wait_until_ready()
 
     show.assert_unbroken()

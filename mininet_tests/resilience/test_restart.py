@@ -40,7 +40,35 @@ def refusal_to_start(state_dir, log):
     return other.last_words(1)
 
 
-def test_after_kill_9_everything_is_adopted_and_no_rule_is_written(lab, broadcast, undo):
+def assert_bad_stores_are_refused_and_kept(good, folder):
+    newer, damaged = stores = [folder / name / FILE_NAME for name in ("newer", "damaged")]
+    for store in stores:
+        store.parent.mkdir()
+        with contextlib.closing(sqlite3.connect(f"file:{good}?mode=ro", uri=True)) as db:
+            db.execute("VACUUM INTO ?", (str(store),))
+    with contextlib.closing(sqlite3.connect(newer)) as db:
+        db.execute(f"PRAGMA user_version = {FORMAT_VERSION + 1}")
+    os.truncate(damaged, damaged.stat().st_size // 2)
+    contents = [store.read_bytes() for store in stores]
+
+    with ThreadPoolExecutor() as pool:
+        refusals = list(pool.map(lambda store: refusal_to_start(store.parent, store.with_suffix(".log")), stores))
+
+    assert re.match("error: .* from a newer Forestcast", refusals[0]), refusals
+    assert re.match("error: .* is damaged", refusals[1]), refusals
+    assert [store.read_bytes() for store in stores] == contents
+
+
+def test_a_second_controller_on_the_same_store_is_refused(lab, broadcast, disk, tmp_path):
+    show = broadcast()
+
+    assert refusal_to_start(disk, tmp_path / "second.log").startswith("error: another controller is using")
+
+    show.assert_unbroken()
+    assert show.patch(algorithm="pa")["state"] == "active"
+
+
+def test_kill_9_two_starts_on_bad_stores_and_one_on_the_good_write_no_rule(lab, broadcast, undo, disk, tmp_path):
     shows = [broadcast(open_to_joins=True, bandwidth_mbps=1), broadcast(group=GROUP_V6, servers=["plain-south"])]
     shows[0].tune_in("guest-dst")
     undo(lab.api.call, "DELETE", "/v1/hosts/declared")
@@ -50,8 +78,7 @@ def test_after_kill_9_everything_is_adopted_and_no_rule_is_written(lab, broadcas
         # Nothing is waited for between this reply and the kill: it was stored first.
         lab.api.call("PUT", "/v1/hosts/declared", {"switch": "spur", "port": 40})
         lab.controller.kill()
-        for show in shows:
-            show.assert_unbroken()
+        assert_bad_stores_are_refused_and_kept(disk / FILE_NAME, tmp_path)
         restart(lab)
         for show in shows:
             show.wait_for_state("active")
@@ -68,14 +95,18 @@ def test_after_kill_9_everything_is_adopted_and_no_rule_is_written(lab, broadcas
 
 
 def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
-    """One kill finds four sessions at different steps. Switches that stop answering hold three of them there."""
+    """One kill finds four sessions at different steps. Switches that stop answering hold three of them there.
+
+    A fifth loses a link while the controller is dead.
+    """
+    unlucky = broadcast(group="239.2.0.5", servers=["clear-north"], receivers=["tv-south"])
     undo(restart, lab)
     with ThreadPoolExecutor() as pool, contextlib.ExitStack() as relays:
         spur, far, src = (relays.enter_context(relayed(lab, name)) for name in ("spur", "far", "src"))
-        installing = broadcast(group="239.2.0.1", servers=["clear-north"])
+        installing = broadcast(group="239.2.0.1", servers=["clear-north"], receivers=["tv-far"])
         turned = broadcast(group="239.2.0.2", servers=["clear-north"], receivers=["tv-dst"])
         draining = broadcast(group="239.2.0.3", servers=["clear-north"], receivers=["tv-dst"])
-        half_made = {**REQUEST, "group": "239.2.0.4", "receivers": ["tv-far"]}
+        half_made = {**REQUEST, "group": "239.2.0.4"}
         before = {show: session_rules(lab, show.group) for show in (installing, turned)}
         unanswered = []
 
@@ -84,8 +115,8 @@ def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
             unanswered.append(pool.submit(operation, **arguments))
             relay.wait_until_stalled()
 
-        stall(spur, installing.patch, servers=["clear-south"])
-        stall(far, lab.api.create, **half_made)
+        stall(far, installing.patch, delay_bound_ms=100)
+        stall(spur, lab.api.create, **half_made)
         draining.patch(servers=["clear-south"])
         stall(src, turned.patch, servers=["clear-south"])
         lab.controller.kill()
@@ -95,49 +126,24 @@ def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
     wire = lab.capture("clear-south")
     wait_for(lambda: wire.frames(turned.stream), "the stream that was turned to reach its new server")
     wire.close()
+    undo(lab.cable("north", "south").mend)
+    lab.cable("north", "south").cut()
 
-    restart(lab)
+    lab.controller.start()
+    lab.controller.wait_until_healthy()
 
+    unlucky.assert_recovered()
+    lab.cable("north", "south").mend()
     shows = installing, turned, draining
     for show in shows:
         show.wait_for_state("active")
         wait_until_drained(show)
         show.assert_unbroken()
-    assert [show.crosses("clear-south") for show in shows] == [False, False, True]
-    assert [session["id"] for session in lab.api.sessions()] == [show.id for show in shows]
+    assert [show.crosses("src", "south") for show in shows] == [False, False, True]
+    assert installing.crosses("north", "far")
+    assert [session["id"] for session in lab.api.sessions()] == [show.id for show in (unlucky, *shows)]
     assert {show: session_rules(lab, show.group) for show in before} == before
     assert not session_rules(lab, half_made["group"])
-
-
-def test_bad_stores_are_refused_and_the_good_one_catches_up_with_the_network(lab, broadcast, undo, disk, tmp_path):
-    spared, hit = broadcast(receivers=["tv-north"]), broadcast(group="239.9.9.9", receivers=["tv-dst"])
-    before = lab.rules()
-    assert re.match("error: another controller is using", refusal_to_start(disk, tmp_path / "second.log"))
-    undo(restart, lab)
-    assert lab.controller.stop() == 0
-
-    good = (disk / FILE_NAME).read_bytes()
-    newer, damaged = stores = [tmp_path / name / FILE_NAME for name in ("newer", "damaged")]
-    for store, content in (newer, good), (damaged, good[: len(good) // 2]):
-        store.parent.mkdir()
-        store.write_bytes(content)
-    with contextlib.closing(sqlite3.connect(newer)) as db:
-        db.execute(f"PRAGMA user_version = {FORMAT_VERSION + 1}")
-    contents = [store.read_bytes() for store in stores]
-    with ThreadPoolExecutor() as pool:
-        refusals = list(pool.map(lambda store: refusal_to_start(store.parent, store.with_suffix(".log")), stores))
-    assert re.match("error: .* from a newer Forestcast", refusals[0]) and re.match("error: .* damaged", refusals[1])
-    assert ([store.read_bytes() for store in stores], lab.rules()) == (contents, before)
-    hit.assert_unbroken()
-
-    undo(lab.cable("north", "dst").mend)
-    lab.cable("north", "dst").cut()
-    lab.controller.start()
-    lab.controller.wait_until_healthy()
-
-    hit.assert_recovered()
-    spared.assert_unbroken()
-    assert not MOVES & set(spared.events())
 
 
 def test_a_rebooted_switch_gets_its_rules_again(lab, broadcast, undo):
