@@ -84,8 +84,9 @@ class Broadcast:
 
     def crosses(self, name, toward=None):
         """Whether the stream now crosses a host's or a server's port, or a switch's port `toward` a neighbour."""
-        wire, start = self.lab.capture(name, toward), self.stream.sent
-        self.run_for(0.02)
+        wire = self.lab.capture(name, toward)
+        self.run_for(0.04)  # Open vSwitch confirms a rule a moment before its cache follows.
+        start = self.stream.sent
         if served := paths(self.session()).keys() & self.listeners.keys():
             self.wait_for_packets(*served)
         else:

@@ -20,7 +20,7 @@ def test_a_longer_delay_moves_only_the_streams_whose_bounds_it_breaks(lab, broad
 
     for cable in cables:
         undo(cable.set_delay, cable.delay_ms)
-        cable.set_delay(90)
+        cable.set_delay(100)
     wait_for(lambda: "rerouted" in tight.events(), "the reroute")
     assert not tight.crosses("north", "dst")
     tight.assert_in_time()

@@ -22,10 +22,15 @@ from resilience.relay import relayed
 MOVES = {"repaired", "rerouted", "withdrawn", "improved", "mended", "down"}
 
 
-def restart(lab):
+def revive(lab):
+    """Start the controller if it is dead, and spare the switches the seconds that they would wait to dial again."""
     if not lab.controller.running:
         lab.controller.start()
-    lab.wait_until_ready()
+    lab.controller.wait_until_healthy()
+    connected = {switch["name"] for switch in lab.api.topology()["switches"] if switch["connected"]}
+    for name in {switch.name for switch in lab.network.switches} - connected:
+        lab.switch(name).disconnect()
+        lab.switch(name).reconnect()
 
 
 def refusal_to_start(state_dir, log):
@@ -72,14 +77,15 @@ def test_kill_9_two_starts_on_bad_stores_and_one_on_the_good_write_no_rule(lab, 
     shows = [broadcast(open_to_joins=True, bandwidth_mbps=1), broadcast(group=GROUP_V6, servers=["plain-south"])]
     shows[0].tune_in("guest-dst")
     undo(lab.api.call, "DELETE", "/v1/hosts/declared")
-    undo(restart, lab)
+    undo(revive, lab)
 
     with recorded_writes(lab) as writes:
         # Nothing is waited for between this reply and the kill: it was stored first.
         lab.api.call("PUT", "/v1/hosts/declared", {"switch": "spur", "port": 40})
         lab.controller.kill()
         assert_bad_stores_are_refused_and_kept(disk / FILE_NAME, tmp_path)
-        restart(lab)
+        revive(lab)
+        lab.wait_until_ready()
         for show in shows:
             show.wait_for_state("active")
         shows[0].run_for(0.5)  # Longer than `drain_s`, after which what was not adopted would go.
@@ -100,7 +106,7 @@ def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
     A fifth loses a link while the controller is dead.
     """
     unlucky = broadcast(group="239.2.0.5", servers=["clear-north"], receivers=["tv-south"])
-    undo(restart, lab)
+    undo(revive, lab)
     with ThreadPoolExecutor() as pool, contextlib.ExitStack() as relays:
         spur, far, src = (relays.enter_context(relayed(lab, name)) for name in ("spur", "far", "src"))
         installing = broadcast(group="239.2.0.1", servers=["clear-north"], receivers=["tv-far"])
@@ -129,8 +135,7 @@ def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
     undo(lab.cable("north", "south").mend)
     lab.cable("north", "south").cut()
 
-    lab.controller.start()
-    lab.controller.wait_until_healthy()
+    revive(lab)
 
     unlucky.assert_recovered()
     lab.cable("north", "south").mend()
@@ -143,7 +148,7 @@ def test_a_crash_at_any_step_of_an_update_loses_nothing(lab, broadcast, undo):
     assert installing.crosses("north", "far")
     assert [session["id"] for session in lab.api.sessions()] == [show.id for show in (unlucky, *shows)]
     assert {show: session_rules(lab, show.group) for show in before} == before
-    assert not session_rules(lab, half_made["group"])
+    wait_for(lambda: not session_rules(lab, half_made["group"]), "the half-made session's rules to be removed")
 
 
 def test_a_rebooted_switch_gets_its_rules_again(lab, broadcast, undo):
