@@ -43,8 +43,8 @@ class Links:
         self._recount(link)
         return link
 
-    def publish(self, link: Link, delay_ms: float, *, confirmed: bool, cause: str) -> None:
-        link.steady, link.confirmed = SteadyDelay(delay_ms, self._timing.deadband_ms), confirmed
+    def publish(self, link: Link, delay_ms: float, now: float, *, confirmed: bool, cause: str) -> None:
+        link.steady, link.confirmed = SteadyDelay(delay_ms, self._timing.deadband_ms, now), confirmed
         self.new_ends += link.ends
         self.report(link, None, cause)
 

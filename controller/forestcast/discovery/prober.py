@@ -89,7 +89,7 @@ class Prober:
             if candidate := self._links.at.get(end):
                 self._drop(candidate, "", None)
         link = self._links.add(known.a, known.b, now)
-        self._links.publish(link, known.delay_ms, confirmed=False, cause="known from before the restart")
+        self._links.publish(link, known.delay_ms, now, confirmed=False, cause="known from before the restart")
         self._agenda.set(link, now)
 
     def hear(self, place: Place, frame: bytes, received_at: float) -> None:

@@ -1,5 +1,7 @@
 """Decides when a link's delay has really moved."""
 
+import math
+
 from forestcast.discovery.delay import Circuit, Pauses
 
 SURVEY_ROUNDS = 16
@@ -11,6 +13,7 @@ _GLANCE_ROUNDS = 3
 _DEADBAND_SHARE = 0.02
 _LEAP_DEADBANDS = 5
 _WARINESS_HALF_LIFE_S = 20.0
+_FIRST_CHECK_S, _CHECK_ROUNDS = 1.5, 6
 
 
 class SteadyDelay:
@@ -18,13 +21,17 @@ class SteadyDelay:
 
     Routine probes only raise the suspicion that starts a survey. Each false alarm makes the next one harder to
     raise for a while, so a noisy network is not surveyed all the time.
+
+    The first delay is taken however busy things are, as they often are at a start. So it is surveyed again, less and
+    less often, until one survey has been quiet.
     """
 
-    __slots__ = ("_alarm_ms", "_deadband_ms", "_wariness_ms", "_wary_since", "delay_ms")
+    __slots__ = ("_alarm_ms", "_born_at", "_check_at", "_deadband_ms", "_wariness_ms", "_wary_since", "delay_ms")
 
-    def __init__(self, delay_ms: float, deadband_ms: float) -> None:
+    def __init__(self, delay_ms: float, deadband_ms: float, now: float) -> None:
         self.delay_ms = delay_ms
         self._deadband_ms = deadband_ms
+        self._born_at, self._check_at = now, now + _FIRST_CHECK_S
         self._alarm_ms = self._wariness_ms = self._wary_since = 0.0
 
     def in_doubt(self, circuit: Circuit, eager: bool, now: float) -> bool:
@@ -32,7 +39,7 @@ class SteadyDelay:
         wariness_ms = self._wariness(now)
         glance_ms = circuit.glance_ms(_GLANCE_ROUNDS)
         self._alarm_ms = abs(glance_ms - self.delay_ms)
-        if self._differs(glance_ms, wariness_ms):
+        if now >= self._check_at or self._differs(glance_ms, wariness_ms):
             return True
         return eager and self._differs(circuit.glance_ms(1), _LEAP_DEADBANDS * self._deadband_ms + wariness_ms)
 
@@ -41,10 +48,15 @@ class SteadyDelay:
         reading = circuit.read(start)
         if reading.samples < _GLANCE_ROUNDS:
             return False
+        noise_ms = max(reading.noise_ms, pauses.blur_ms(start, reading.samples))
+        if self._check_at <= start:
+            if reading.samples < _CHECK_ROUNDS and now - start < _SURVEY_S:
+                return False
+            quiet = noise_ms < self._deadband_ms / 2
+            self._check_at = math.inf if quiet else now + (now - self._born_at) / 2
         if self._differs(reading.delay_ms, 0) and self._differs(circuit.glance_ms(_GLANCE_ROUNDS), 0):
             if reading.samples < (SURVEY_ROUNDS if now - start < _SURVEY_S else _LEAST_ROUNDS):
                 return False
-            noise_ms = max(reading.noise_ms, pauses.blur_ms(start, reading.samples))
             noise_ms *= max(1, SURVEY_ROUNDS / reading.samples)
             if reading.delay_ms < self.delay_ms:
                 noise_ms += 2 * reading.lift_ms

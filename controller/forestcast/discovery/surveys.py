@@ -60,7 +60,7 @@ class Surveys:
             self.end(link)
             held_s = link.held_until - link.found_at
             cause = f"stable for {held_s:.0f} s after repeated failures" if held_s else "probes cross it both ways"
-            self._links.publish(link, reading.delay_ms, confirmed=True, cause=cause)
+            self._links.publish(link, reading.delay_ms, now, confirmed=True, cause=cause)
 
     def _review_repeated(self, link: Link, steady: SteadyDelay, now: float) -> None:
         before, before_ms = link.view(), steady.delay_ms

@@ -28,6 +28,7 @@ class Fabric:
         self.noise_ms = lambda: self.random.expovariate(1 / 0.1)
         self.link_noise_ms = lambda: 0
         self.send_lag_ms = lambda out: 0
+        self.loop_lag_ms = lambda: 0
         self.loss = 0
         self.cut = set()
         """Ports whose frames vanish."""
@@ -150,7 +151,7 @@ class Fabric:
     def _packet_out(self, out):
         place = Place(out.dpid, out.port)
         if out.port == CONTROLLER_PORT:
-            self.arrive(place, out.frame)
+            self._at(self.now + self.loop_lag_ms() / 1000, self.arrive, place, out.frame)
         else:
             self._transmit(place, out.frame)
 

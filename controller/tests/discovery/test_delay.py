@@ -144,3 +144,13 @@ def test_the_time_that_probes_wait_to_leave_is_not_delay():
     fabric.send_lag_ms = lambda out: 0 if out.port == CONTROLLER_PORT else fabric.random.uniform(3, 12)
     fabric.settled()
     assert [fabric.link(n).delay_ms for n in range(3)] == pytest.approx([5, 10, 20], abs=0.15)
+
+
+@pytest.mark.parametrize("trouble_s", [1, 5])
+def test_a_delay_first_measured_too_low_is_soon_put_right(trouble_s):
+    fabric = Fabric([(1, 2, 10)])
+    fabric.loop_lag_ms = lambda: fabric.random.uniform(4, 9)
+    fabric.connect().run(trouble_s)
+    assert fabric.link().delay_ms < 7
+    fabric.loop_lag_ms = lambda: 0
+    fabric.until(lambda: fabric.link().delay_ms == pytest.approx(10, abs=0.2), 4.5)

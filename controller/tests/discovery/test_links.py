@@ -221,6 +221,8 @@ class TestFlapDamping:
 
 def test_busy_links_are_probed_more_often_within_the_budget():
     fabric = ring_with_chords(20, probe_budget_per_s=80).settled()
+    fabric.run(10)  # Each new delay is surveyed once more.
+    fabric.sent.clear()
     fabric.discovery.set_busy(fabric.ends[0][0], True)
     fabric.run(20)
     sent = Counter(Place(*out[:2]) for out in fabric.probes_sent() if out[:2] in fabric.wires)
