@@ -8,7 +8,7 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
       target: controller
-      args: [BASE]
+      args: {BASE: "${BASE:-docker.io/library/debian:bookworm-slim}"}
     environment: [FORESTCAST_API_TOKEN, FORESTCAST_NETWORK]
     ports:
       - "${API_ADDRESS:-127.0.0.1}:8080:8080"
@@ -29,7 +29,7 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
       target: lab
-      args: [BASE]
+      args: {BASE: "${BASE:-docker.io/library/debian:bookworm-slim}"}
     privileged: true
     # The lab builds its network in namespaces of its own. All that it opens here is the API, on loopback.
     network_mode: host
