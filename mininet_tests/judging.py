@@ -1,9 +1,18 @@
 """What most tests do: send a burst through a session, and hold it to its promise."""
 
 from forestcast.lab.functions import MARK
+from forestcast.lab.system import wait_for
 
 GROUP = "239.1.1.1"
 CHAIN = ["firewall", "marker"]
+
+
+def wait_until_flowing(lab, source, group, hosts):
+    """Open vSwitch answers a barrier a moment before it corrects what it has cached about an earlier stream."""
+    listeners = [lab.listen(host, group) for host in hosts]
+    pilot = lab.stream(source, group)
+    wait_for(lambda: all(listener.arrivals(pilot) for listener in listeners), "a first packet", 5, every_s=0.01)
+    pilot.stop()
 
 
 def burst(lab, source, group, hosts, count=60, **options):

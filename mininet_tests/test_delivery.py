@@ -10,7 +10,7 @@ from forestcast.lab.controller import ControllerOptions
 from forestcast.lab.functions import BLOCKED_PORT, MARK, REMARK
 from forestcast.lab.packets import full_size
 from forestcast.network.load import load_network
-from judging import CHAIN, GROUP, assert_served, burst, paths
+from judging import CHAIN, GROUP, assert_served, burst, paths, wait_until_flowing
 
 #   edge == left ---- mid ---- right       From one end to the other takes so long that under 110 ms
 #                    /   \                 each end needs its own server.
@@ -63,6 +63,7 @@ def create(lab, algorithm):
         request = {"group": GROUP, "source": "cam", "chain": CHAIN, "receivers": AUDIENCE, "delay_bound_ms": BOUND_MS}
         session = lab.api.create(**{**request, "algorithm": algorithm, **changes})
         assert (session["state"], session["plan"]["algorithm"]) == ("active", algorithm)
+        wait_until_flowing(lab, session["request"]["source"], session["request"]["group"], paths(session))
         return session
 
     return created

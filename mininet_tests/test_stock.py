@@ -13,7 +13,7 @@ from forestcast.lab.ground import Ground
 from forestcast.lab.isolation import network_of
 from forestcast.lab.ovs import OpenVSwitch, kernel_has_datapath
 from forestcast.lab.system import run, wait_for
-from judging import GROUP, assert_served, burst
+from judging import GROUP, assert_served, burst, wait_until_flowing
 
 UNICAST_APP = "ryu.app.simple_switch_13"
 
@@ -75,6 +75,7 @@ def test_a_session_by_address_and_port_leaves_the_unicast_app_alone(lab, algorit
     session = lab.api.create(
         group=GROUP, source="10.0.0.1", receivers=["10.0.0.3", "3:2"], delay_bound_ms=60, algorithm=algorithm
     )
+    wait_until_flowing(lab, "h1", GROUP, ["h3", "h4"])
     stream, reports = burst(lab, "h1", GROUP, ["h3", "h4"])
 
     assert_served(reports, 60, functions=0, mark=0)
@@ -89,4 +90,5 @@ def test_a_session_by_address_and_port_leaves_the_unicast_app_alone(lab, algorit
 def test_a_host_that_has_said_nothing_is_found_by_its_address(lab):
     lab.api.create(group=GROUP, source="10.0.0.1", receivers=["10.0.0.2"], delay_bound_ms=60)
 
+    wait_until_flowing(lab, "h1", GROUP, ["h2"])
     assert_served(burst(lab, "h1", GROUP, ["h2"])[1], 60, functions=0, mark=0)
