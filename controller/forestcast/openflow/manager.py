@@ -10,6 +10,7 @@ from forestcast.openflow import shim
 def run(arguments: Sequence[str], apps: Sequence[str]) -> None:
     """Run applications until one stops them. `arguments` are flags as `ryu-manager` takes them."""
     shim.hush_eventlet()
+    shim.use_system_resolver()
     import eventlet
 
     # To patch threads too, it would rummage through every loaded object for locks, and trip over pydantic's.

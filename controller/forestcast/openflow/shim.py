@@ -4,6 +4,7 @@
 `ryu-manager` fails, and reads its settings, before it loads any application.
 """
 
+import os
 import sys
 import warnings
 from types import TracebackType
@@ -23,6 +24,8 @@ class _BeforeRyu:
         if name == "ryu.cmd" and not self.done:
             self.done = True
             hush_eventlet()
+            if "forestcast.app" in sys.argv:
+                use_system_resolver()
             _patch_threads_early()
             _restore_already_handled()
             read_config_as_saved()
@@ -33,6 +36,11 @@ def hush_eventlet() -> None:
     """Its notices of deprecation, and its resolver's, are for those who choose a framework, not for operators."""
     warnings.filterwarnings("ignore", message=r"\s*Eventlet is deprecated")
     warnings.filterwarnings("ignore", module=r"dns\.")
+
+
+def use_system_resolver() -> None:
+    """Forestcast looks up no name once it has started, and eventlet's own resolver takes 20 MB. Call it first."""
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
 
 
 def read_config_as_saved() -> None:
