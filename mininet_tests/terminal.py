@@ -23,7 +23,9 @@ def environment(**more):
 def shell(command, cwd=ROOT):
     """The finished command, with all that it printed in `stdout`."""
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.run(["bash", "-euo", "pipefail", "-c", command], cwd=cwd, env=environment(), timeout=TIMEOUT_S, **streams)
+    return subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", command], cwd=cwd, env=environment(), timeout=TIMEOUT_S, **streams
+    )
 
 
 class Terminal:

@@ -34,9 +34,14 @@ def test_a_fault_is_logged_and_ends_nothing(loop, caplog):
 
 
 def test_stopping_answers_those_who_wait_and_refuses_the_rest(loop):
-    waiting = eventlet.spawn(lambda: pytest.raises(Unavailable, loop.call, lambda _: Future()))
+    def wait_in_vain():
+        with pytest.raises(Unavailable) as refusal:
+            loop.call(lambda _: Future())
+        return str(refusal.value)
+
+    waiting = eventlet.spawn(wait_in_vain)
     loop.call(lambda _: None)
     loop.stopping = True
-    assert str(waiting.wait().value) == loop.ready() == "the controller is stopping"
+    assert waiting.wait() == loop.ready() == "the controller is stopping"
     with pytest.raises(Unavailable):
         loop.call(lambda _: None)
