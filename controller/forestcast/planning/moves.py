@@ -11,7 +11,7 @@ from forestcast.planning.attach import Bias, attach, mark_orphan
 from forestcast.planning.compiled import Array, step
 from forestcast.planning.graph import Graph
 from forestcast.planning.labels import NONE, Queue
-from forestcast.planning.tree import Tree, set_parent, touch, trim
+from forestcast.planning.tree import Tree, is_key, set_parent, still_waits, trim, without_stalk
 
 MOST_ORPHANS = 12
 _MOST_CUTS = 6
@@ -51,8 +51,8 @@ def shake(graph: Graph, tree: Tree, queue: Queue, orphans: Array, dice: Array, l
     # Only the first search hurries: the tree that it speeds up may then serve the others more cheaply.
     salt, haste = int(roll(dice) * 1e9), roll(dice) if guest != NONE or roll(dice) < _HURRY else 0.0
     for place in range(-1 if guest != NONE else 0, count):
-        top = guest if place < 0 else _without_stalk(graph, tree, orphans[place])
-        if place < 0 or _still_waits(graph, tree, top):
+        top = guest if place < 0 else without_stalk(graph, tree, orphans[place])
+        if place < 0 or still_waits(graph, tree, top):
             if not attach(graph, tree, queue, top, limit - tree.totals[0].cost, Bias(_NOISE, salt, taboo, haste)):
                 return False
             haste = 0.0
@@ -86,18 +86,11 @@ def _line_up(graph: Graph, tree: Tree, orphans: Array, dice: Array) -> int:
     """Make the orphans ready to be attached, and shuffle them. Returns how many nodes they have."""
     size = 0
     for place in range(len(orphans)):
-        top, other = _without_stalk(graph, tree, orphans[place]), int(roll(dice) * (place + 1))
+        top, other = without_stalk(graph, tree, orphans[place]), int(roll(dice) * (place + 1))
         size += mark_orphan(graph, tree, top)
         orphans[place] = orphans[other]
         orphans[other] = top
     return size
-
-
-@step
-def _still_waits(graph: Graph, tree: Tree, top: int) -> bool:
-    """False if another orphan's path has taken along this one's top, or all of its terminals."""
-    node = tree.nodes[top]
-    return node.parent == NONE and (node.child != NONE or graph.deadline[top] < np.inf)
 
 
 @step
@@ -120,14 +113,8 @@ def _node_beside(graph: Graph, tree: Tree, number: int, dice: Array) -> int:
 
 
 @step
-def _is_key(graph: Graph, tree: Tree, number: int) -> bool:
-    child = tree.nodes[number].child
-    return graph.deadline[number] < np.inf or child == NONE or tree.nodes[child].next_sibling != NONE
-
-
-@step
 def _key_node_below(graph: Graph, tree: Tree, number: int) -> int:
-    while not _is_key(graph, tree, number):
+    while not is_key(graph, tree, number):
         number = tree.nodes[number].child
     return number
 
@@ -140,15 +127,3 @@ def _cut(graph: Graph, tree: Tree, number: int, orphans: Array, count: int) -> i
     trim(graph, tree, above)
     orphans[count] = number
     return count + 1
-
-
-@step
-def _without_stalk(graph: Graph, tree: Tree, top: int) -> int:
-    """Remove the path that leads from an orphan's top to its first key node, and return that node."""
-    while tree.nodes[top].parent == NONE and not _is_key(graph, tree, top):
-        touch(tree, top)
-        node = tree.nodes[top]
-        node.arrival = node.needs = np.inf
-        top = node.child
-        set_parent(graph, tree, top, NONE)
-    return top

@@ -114,6 +114,31 @@ def trim(graph: Graph, tree: Tree, number: int) -> None:
 
 
 @step
+def is_key(graph: Graph, tree: Tree, number: int) -> bool:
+    child = tree.nodes[number].child
+    return graph.deadline[number] < np.inf or child == NONE or tree.nodes[child].next_sibling != NONE
+
+
+@step
+def without_stalk(graph: Graph, tree: Tree, top: int) -> int:
+    """Remove the path that leads from an orphan's top to its first key node, and return that node."""
+    while tree.nodes[top].parent == NONE and not is_key(graph, tree, top):
+        touch(tree, top)
+        node = tree.nodes[top]
+        node.arrival = node.needs = np.inf
+        top = node.child
+        set_parent(graph, tree, top, NONE)
+    return top
+
+
+@step
+def still_waits(graph: Graph, tree: Tree, top: int) -> bool:
+    """False if another orphan's path has taken along this one's top, or all of its terminals."""
+    node = tree.nodes[top]
+    return node.parent == NONE and (node.child != NONE or graph.deadline[top] < np.inf)
+
+
+@step
 def load(graph: Graph, tree: Tree, parents: Array) -> None:
     """Become the given tree."""
     for number in range(ROOT + 1, len(parents)):

@@ -53,6 +53,23 @@ def test_a_path_moves_when_its_link_goes_or_becomes_too_slow_and_not_when_it_bec
     assert (ports(kept), kept.cost, kept.max_delay_ms) == ([1], 99, 9)
 
 
+def cut_above_a_fork(bound_ms):
+    """The ports in use once the link to `a`, which feeds `b` and `c`, has gone. Each has a link of its own from `s`."""
+    links = ("s", "a", 1, 1), ("a", "b", 1, 1), ("a", "c", 1, 1), ("s", "b", 2, 5), ("s", "c", 2, 6), ("b", "c", 1, 1)
+    network, request = network_of(*links), asking("b", "c", bound_ms=bound_ms)
+    first = plan(changed(network, 6), request)
+    assert ports(first) == [1, 2, 3]
+    return ports(graft(changed(network, 1), request, first))
+
+
+def test_a_subtree_that_is_cut_off_is_rejoined_whole():
+    assert cut_above_a_fork(bound_ms=10) == [2, 3, 4]
+
+
+def test_a_subtree_that_would_be_late_whole_is_taken_apart():
+    assert cut_above_a_fork(bound_ms=3.5) == [4, 6]
+
+
 def test_of_parallel_links_without_ports_the_same_one_is_kept():
     bare = replace(NETWORK, links=tuple(replace(link, a_port=None, b_port=None) for link in NETWORK.links))
     assert graft(bare, asking("a"), plan(bare, asking("a", bound_ms=2))).cost == 9
