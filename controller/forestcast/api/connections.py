@@ -32,7 +32,8 @@ class _Client:
         """One deadline covers the whole request, so that a trickle of bytes cannot hold the connection."""
         self.cancel_deadline()
         self.in_service = False
-        self._deadline = eventlet.spawn_after(self._timeout_s, self.drop)
+        # Not `spawn_after`: cancelling a green thread leaves a cycle that holds the whole request and its answer.
+        self._deadline = eventlet.hubs.get_hub().schedule_call_global(self._timeout_s, self.drop)
 
     def received(self) -> None:
         self.cancel_deadline()

@@ -163,7 +163,7 @@ class _Worker:
         if self._watchdog is not None:
             self._watchdog.cancel()
         busy = self._pending and self._process is not None and self.why_not_ready is None
-        self._watchdog = eventlet.spawn_after(self._timeout_s, self._give_up) if busy else None
+        self._watchdog = eventlet.hubs.get_hub().schedule_call_global(self._timeout_s, self._give_up) if busy else None
 
     def _give_up(self) -> None:
         if self._process is not None:

@@ -1,10 +1,12 @@
 """Listening, TLS, and clients that are slow or broken."""
 
 import contextlib
+import gc
 import http.client
 import ssl
 import subprocess
 
+import flask
 import pytest
 
 from api.serving import PATIENCE_S, finish, wait_until
@@ -158,3 +160,15 @@ def test_malformed_http_is_refused_and_harms_nothing(serve, garbage):
     api = serve()
     assert b"400" in read_to_end(api.connect(garbage))
     assert api.ask("GET", "/healthz").status == 200
+
+
+def test_an_answer_is_freed_without_the_cycle_collector(serve):
+    api = serve()
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(20):
+            api.get("/healthz")
+        wait_until(lambda: not any(type(thing) is flask.Response for thing in gc.get_objects()))
+    finally:
+        gc.enable()
