@@ -1,7 +1,6 @@
 """The application that `ryu-manager forestcast.app` and `forestcast serve` run. It only wires the parts together."""
 
 import contextlib
-import gc
 import logging
 import os
 import signal
@@ -16,6 +15,7 @@ from forestcast.api.server import ApiServer
 from forestcast.control.controller import Controller
 from forestcast.control.store import Store
 from forestcast.errors import ForestcastError
+from forestcast.garbage import Collector
 from forestcast.loop import Loop
 from forestcast.network.load import load_network
 from forestcast.network.model import Network
@@ -70,9 +70,7 @@ class Forestcast(runtime.App):
     def start(self) -> Any:
         super().start()
         self._listeners.start()
-        # A full collection would stop the probes for as long as it takes to visit every rule of every session.
-        gc.freeze()
-        gc.set_threshold(50_000, 1, 1000)
+        self._loop.on_tick = Collector(time.monotonic()).tick
         return eventlet.spawn(self._run)
 
     def close(self) -> None:

@@ -4,13 +4,12 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import eventlet
 
 from forestcast.control.controller import Controller
-from forestcast.control.messages import Event, Notice, PacketIn, RunJob, Took
+from forestcast.control.messages import Event, JobDone, Notice, PacketIn, RunJob, Took
 from forestcast.discovery.facts import PacketOut
 from forestcast.errors import Unavailable
 from forestcast.openflow.switches import Switches
@@ -31,13 +30,13 @@ class Loop:
     def __init__(self, core: Controller, settings: Settings) -> None:
         self._core = core
         self.switches = Switches(self, settings.openflow)
-        self.workers = Workers(
-            settings.workers, settings.api.max_exact_time_s, lambda done: self.post(partial(self.handle, done))
-        )
+        self.workers = Workers(settings.workers, settings.api.max_exact_time_s, self._post_plan)
+        self.on_tick: Callable[[float, bool], None] = lambda _now, _in_a_rush: None
         self.observe: Callable[[Notice | Took], None] = lambda _: None
         self.stopping = False
         """May be set by a signal handler: the loop ends within a tick."""
         self._work: deque[Callable[[], None]] = deque()
+        self._plans: deque[JobDone] = deque()
         self._packets: deque[PacketIn] = deque(maxlen=MAX_WAITING_PACKETS)
         self._callers: set[eventlet.Event] = set()
         self._wakeups = eventlet.queue.LightQueue()
@@ -98,13 +97,23 @@ class Loop:
                 slice_ends = time.monotonic() + SLICE_S
             while self._work and time.monotonic() < slice_ends:
                 _guarded(self._work.popleft())
+            # Updates under way go before new plans, or after a large failure every repair would end with the last.
+            while self._plans:
+                _guarded(self.handle, self._plans.popleft())
+                if time.monotonic() >= slice_ends:
+                    break
             _guarded(self.switches.flush)
-            self._rest(0 if self._work else next_tick - time.monotonic())
+            self._rest(0 if self._work or self._plans else next_tick - time.monotonic())
         for answer in self._callers:
             if not answer.ready():
                 answer.send_exception(Unavailable("the controller is stopping"))
 
+    def _post_plan(self, done: JobDone) -> None:
+        self._plans.append(done)
+        self._wake()
+
     def _tick(self, now: float) -> None:
+        self.on_tick(now, self._core.in_a_rush)
         try:
             self._core.tick(now)
         finally:

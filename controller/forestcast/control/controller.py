@@ -47,16 +47,26 @@ class Controller:
             raise store.damaged(f"a record is not as it was written ({error!r})") from error
         self._loop = parts.loop
         editor = Editor(parts)
-        improver = Improver(parts, editor)
+        improver = Improver(parts, editor, self._rush_over)
         self._keeper = Keeper(parts, Repairer(parts, editor, improver))
         self._news = News(parts, self._keeper, improver)
         self._operator = Operator(parts, editor, self._keeper, improver)
         parts.switches.on_read = self._keeper.on_read
         parts.updater.on_written = lambda session: self._keeper.wake([session])
         watcher = ServerWatcher(parts, self._news.server_changed)
-        for task in parts.switches.audit(), TrafficCounter(parts).run(), watcher.run(), self._keep_storing():
+        for task in (
+            parts.switches.audit(self._rush_over),
+            TrafficCounter(parts).run(),
+            watcher.run(),
+            self._keep_storing(),
+        ):
             self._loop.background(task)
         self._loop.run()
+
+    @property
+    def in_a_rush(self) -> bool:
+        """A failure has just hit many sessions, and all that can wait for their repair should."""
+        return self._keeper.in_a_rush
 
     def handle(self, event: Event, now: float) -> None:
         if isinstance(event, PacketIn):  # By far the commonest. What it changes is taken up at the next tick.
@@ -84,7 +94,7 @@ class Controller:
         self._loop.fire_timers()
         self._keeper.tick()
         self._run()
-        if not self._keeper.in_a_rush:
+        if not self.in_a_rush:
             self._parts.registry.announce(ANNOUNCED_PER_TICK)
 
     def submit(self, operation: Callable[[Operator], Any], now: float) -> Future[Any]:
@@ -116,8 +126,12 @@ class Controller:
     async def _keep_storing(self) -> None:
         while True:
             await self._loop.sleep(FLUSH_S)
-            if not self._keeper.in_a_rush:
-                self._parts.registry.flush(STORED_PER_FLUSH)
+            await self._rush_over()
+            self._parts.registry.flush(STORED_PER_FLUSH)
+
+    async def _rush_over(self) -> None:
+        while self.in_a_rush:
+            await self._loop.sleep(FLUSH_S)
 
     def _restore(self, store: Store) -> None:
         """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""

@@ -1,6 +1,7 @@
 """Move sessions to cheaper plans, in the background, once the network has been calm for a while."""
 
 import math
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -27,8 +28,8 @@ class _Pace:
 class Improver:
     """Only events start a search, never the passing of time or noise in a delay. So a calm network moves nothing."""
 
-    def __init__(self, parts: Parts, editor: Editor) -> None:
-        self._parts, self._editor = parts, editor
+    def __init__(self, parts: Parts, editor: Editor, rush_over: Callable[[], Awaitable[None]]) -> None:
+        self._parts, self._editor, self._rush_over = parts, editor, rush_over
         self._loop, self._registry, self._policy = parts.loop, parts.registry, parts.policy
         self._paces: WeakKeyDictionary[Session, _Pace] = WeakKeyDictionary()
         # One search at a time leaves the workers free for requests. Slow `exact` ones queue apart.
@@ -88,6 +89,7 @@ class Improver:
                 turn = self._exact_turn if session.request.algorithm == "exact" else self._turn
                 await turn.acquire(session.request.priority)
                 try:
+                    await self._rush_over()
                     if session.live and self._loop.time >= pace.due:
                         pace.due = math.inf
                         if not await self._search(session):

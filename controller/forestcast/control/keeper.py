@@ -31,7 +31,6 @@ class Keeper:
 
     @property
     def in_a_rush(self) -> bool:
-        """A failure has just hit many sessions, and all that can wait for their repair should."""
         return bool(self._tending) and self._loop.time < self._rush_began + LONGEST_RUSH_S
 
     def wake(self, sessions: Iterable[Session], *, urgent: bool = True) -> None:

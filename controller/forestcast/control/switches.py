@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -133,7 +133,7 @@ class Switches(dict[int, Switch]):
             reading.when_done(lambda _, pause=pause: pause.resolve(None))  # type: ignore[misc]
             await pause
 
-    async def audit(self) -> None:
+    async def audit(self, rush_over: Callable[[], Awaitable[None]]) -> None:
         """Read the switches in turn, for ever, to find what was changed behind the controller's back."""
         while True:
             for switch in list(self.values()):
@@ -141,6 +141,7 @@ class Switches(dict[int, Switch]):
                     self._policy.audit_s / len(self), len(switch.mirror.groups) / self._policy.audit_rules_per_s
                 )
                 await self._loop.sleep(max(gap_s, 0.1))
+                await rush_over()
                 if switch.silent and switch.reading is not None:
                     switch.reading.fail(SwitchFault(switch, "did not answer"))
                 if switch.reading is None:

@@ -27,6 +27,15 @@ def test_watchers_are_told_once_all_are_repaired(simulate):
     assert told == ["active"] * len(GROUPS)
 
 
+def test_no_cheaper_plan_is_sought_while_repairs_are_under_way(simulate):
+    sim, _ = fail_under_many_sessions(simulate, planning_s=0)
+    delays_s, afresh = iter([4.0]), []
+    sim.job_s = lambda job: afresh.append(job.previous is None) or next(delays_s, 0)
+    sim.run(3.9)
+    assert afresh == [False] * len(GROUPS)
+    sim.until(lambda: any(afresh))
+
+
 def test_repairs_that_drag_on_keep_no_one_in_the_dark(simulate):
     sim, told = fail_under_many_sessions(simulate, planning_s=60)
     assert sim.until(lambda: told) < LONGEST_RUSH_S + 0.1

@@ -2,6 +2,7 @@ import eventlet
 import pytest
 
 from forestcast.control.controller import Controller
+from forestcast.control.messages import JobDone
 from forestcast.control.store import Store
 from forestcast.control.tasks import Future
 from forestcast.errors import NotFound, Unavailable
@@ -31,6 +32,14 @@ def test_a_fault_is_logged_and_ends_nothing(loop, caplog):
     loop.post(lambda: 1 / 0)
     assert loop.call(lambda _: "alive") == "alive"
     assert "ZeroDivisionError" in caplog.text
+
+
+def test_updates_under_way_go_before_new_plans(loop, monkeypatch):
+    order = []
+    monkeypatch.setattr(loop, "handle", order.append)
+    loop.workers._done(plan := JobDone(1))
+    loop.call(lambda _: order.append("answer"))
+    assert order == ["answer", plan]
 
 
 def test_stopping_answers_those_who_wait_and_refuses_the_rest(loop):
