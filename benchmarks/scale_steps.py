@@ -1,11 +1,13 @@
 """The measurements of `benchmarks.scale`. Each leaves the network whole and its sessions active."""
 
+import re
 import statistics
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from benchmarks.emulator.baselines import Baseline
@@ -14,9 +16,8 @@ from benchmarks.emulator.controller import wait_for
 from benchmarks.emulator.network import Cable
 from benchmarks.emulator.testbed import Testbed
 
-QUIET_S = 0.4
-"""A repair is taken to be over when no rule has been written for this long; then every stream is followed."""
 EXACT_LIMIT_S = 8
+_ACTIVE = re.compile(r"session (\d+) \(.*\) active: ")
 
 
 class Creation(NamedTuple):
@@ -24,12 +25,15 @@ class Creation(NamedTuple):
 
     ms: float
     times_bare: float
-    bare_ms: float
 
 
 class Repair(NamedTuple):
+    """From the failure until the switches have confirmed the last session's new rules, and the middle one's."""
+
     sessions: int
     seconds: float
+    median_s: float
+    times_bare: float
 
 
 def create(bed: Testbed, baseline: Baseline, requests: Sequence[dict[str, Any]], algorithm: str) -> Creation:
@@ -40,9 +44,9 @@ def create(bed: Testbed, baseline: Baseline, requests: Sequence[dict[str, Any]],
         started = time.monotonic()
         session_id = bed.create({**request, "algorithm": algorithm})
         ours_s = time.monotonic() - started
-        pairs.append((ours_s * 1000, baseline.install_s(bed.network.record(False)) * 1000))
+        pairs.append((ours_s * 1000, baseline.install_s(bed.network.record(False), [request["group"]]) * 1000))
         bed.delete(session_id)
-    return Creation(*map(statistics.median, zip(*((ours, ours / bare, bare) for ours, bare in pairs), strict=True)))
+    return Creation(*map(statistics.median, zip(*((ours, ours / bare) for ours, bare in pairs), strict=True)))
 
 
 def cores_at_rest(bed: Testbed, seconds: float = 10) -> float:
@@ -79,16 +83,29 @@ def cut_silently(bed: Testbed, cables: Sequence[Cable]) -> float:
     return time.monotonic() - started
 
 
-def unplug(bed: Testbed, wanted: int) -> Repair:
-    """Take down the least busy link that has `wanted` sessions, or else the busiest, and time the repairs."""
+def unplug(bed: Testbed, baseline: Baseline, wanted: int) -> Repair:
+    """Take down the least busy link that has `wanted` sessions, or else the busiest, and time the repairs.
+
+    The times are those of the sessions' histories, since following streams meanwhile would stall the emulator.
+    """
     cable, hit = min(riders(bed).items(), key=lambda item: (len(item[1]) < wanted, abs(len(item[1]) - wanted)))
-    started = bed.cut(cable, silently=False)
-    wait_for(lambda: bed.network.changes()[1] > started, "the first repair")
-    while True:
-        finished = bed.wait_until_quiet(QUIET_S)
-        if not bed.misdelivered(bed.follow(hit)):
-            return Repair(len(hit), finished - started)
-        wait_for(lambda last=finished: bed.network.changes()[1] > last, "the remaining repairs")
+    logged = len(bed.controller.log)
+    bed.network.record(True)
+    started = time.time()
+    bed.cut(cable, silently=False)
+    wait_for(lambda: set(hit) <= set(_ACTIVE.findall(bed.controller.log, logged)), "the repairs", pause_s=0.1)
+    recorded = bed.network.record(False)
+    if wrong := bed.misdelivered(bed.follow(hit)):
+        raise RuntimeError(f"sessions {wrong} are called active, and are not delivered")
+    took_s = [_active_at(bed, session_id) - started for session_id in hit]
+    bed.wait_until_quiet(3)
+    bare_s = baseline.install_s(recorded, {bed.sessions[session_id]["group"] for session_id in hit})
+    return Repair(len(hit), max(took_s), statistics.median(took_s), max(took_s) / bare_s)
+
+
+def _active_at(bed: Testbed, session_id: str) -> float:
+    history = bed.controller.get(f"/v1/sessions/{session_id}")["history"]
+    return max(datetime.fromisoformat(entry["time"]).timestamp() for entry in history if entry["event"] == "active")
 
 
 def mend(bed: Testbed) -> None:

@@ -3,15 +3,17 @@
 import itertools
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from benchmarks.emulator.controller import ControllerProcess, wait_for
 from benchmarks.emulator.remote import Emulator
-from benchmarks.emulator.switch import FLOW_MOD, GROUP_MOD, branches, fields, group_of, read_flow
+from benchmarks.emulator.switch import BARRIER, FLOW_MOD, GROUP_MOD, branches, fields, group_of, read_flow
 from benchmarks.emulator.torus import LINK_PORTS, Torus
+
+_ADD = 0
 
 
 class Baseline:
@@ -22,9 +24,10 @@ class Baseline:
     def wait_until(self, **facts: int) -> None:
         wait_for(lambda: facts.items() <= self._controller.get("/state").items(), f"Ryu to have {facts}", 120, 0.2)
 
-    def install_s(self, recorded: dict[int, list[bytes]]) -> float:
-        """How long a bare application takes over the changes and barriers that were recorded from Forestcast."""
-        batches = {dpid: batch for dpid, messages in recorded.items() if any(batch := self._translate(messages))}
+    def install_s(self, recorded: dict[int, list[bytes]], addresses: Collection[str]) -> float:
+        """How long a bare application takes over the rules that Forestcast was recorded to add for these streams."""
+        translated = {dpid: self._translate(messages, addresses) for dpid, messages in recorded.items()}
+        batches = {dpid: batch for dpid, batch in translated.items() if batch}
         before = self._network.entries()
         _, seconds = self._controller.call("POST", "/rules", batches)
         if self._network.entries() <= before:
@@ -39,20 +42,23 @@ class Baseline:
         """How long after `cut` the link was reported lost."""
         return wait_for(lambda: self._controller.get("/state")["lost_at"], "Ryu to notice", 3600, 0.2) - self._cut_at
 
-    def _translate(self, messages: list[bytes]) -> list[dict[str, Any]]:
+    def _translate(self, messages: list[bytes], addresses: Collection[str]) -> list[dict[str, Any]]:
         """Groups get fresh ids, since nothing is ever removed here. A barrier that follows no change is left out."""
-        batch: list[dict[str, Any]] = []
-        ids = {}
+        flows = {}
         for data in messages:
-            if data[1] == GROUP_MOD:
-                group_id = ids[int.from_bytes(data[12:16])] = next(self._group_ids)
-                batch.append({"group_id": group_id, "branches": list(branches(data[8:]))})
-            elif data[1] == FLOW_MOD:
-                flow = read_flow(data)
+            if data[1] == FLOW_MOD and group_of(flow := read_flow(data)) is not None:
                 match = fields(flow.match)
-                where = {"in_port": int.from_bytes(match[0]), "vlan": int.from_bytes(match[6])}
-                batch.append({"group_id": ids[group_of(flow)], "address": socket.inet_ntoa(match[12]), **where})
-            elif batch and batch[-1]:
+                if (address := socket.inet_ntoa(match[12])) in addresses:
+                    where = {"in_port": int.from_bytes(match[0]), "vlan": int.from_bytes(match[6])}
+                    flows[data] = group_of(flow), {"address": address, **where}
+        ids = {group_id: next(self._group_ids) for group_id, _ in flows.values()}
+        batch: list[dict[str, Any]] = []
+        for data in messages:
+            if data in flows:
+                batch.append({"group_id": ids[flows[data][0]], **flows[data][1]})
+            elif data[1] == GROUP_MOD and data[9] == _ADD and (group_id := ids.get(int.from_bytes(data[12:16]))):
+                batch.append({"group_id": group_id, "branches": list(branches(data[8:]))})
+            elif data[1] == BARRIER and batch and batch[-1]:
                 batch.append({})
         return batch
 
