@@ -66,7 +66,8 @@ class Testbed:
             self.network.set_up(self.broken.pop().a, True)
 
     def restart(self) -> None:
-        """With `kill -9`."""
+        """With `kill -9`. The new process may rightly lose again the links that are still cut."""
+        self._cuts.update(min(cable.a, cable.b) for cable in self.broken)
         self.controller.stop(signal.SIGKILL)
         self.controller.start()
         self.controller.wait_until()
