@@ -24,16 +24,13 @@ def assess(
     Servers that are `excused` count as working although they are silent.
     """
     demand, nodes = layout.demand, layout.tree.nodes
-    source_fault = topology.port_fault(topology.place(demand.source))
-    source_trouble = Trouble("cut", f"the source is cut off: {source_fault}") if source_fault else None
-
     cost = 0.0
     reached: list[tuple[float, Trouble | None]] = []
     exits: dict[Place, int] = {}
     for index, node in enumerate(nodes):
         if node.parent is None:
             delay_ms, trouble = 0.0, None
-            step: _Step = demand.source.delay_ms, demand.source.cost, source_trouble
+            step: _Step = demand.source.delay_ms, demand.source.cost, None
         else:
             delay_ms, trouble = reached[node.parent]
             parent = nodes[node.parent]
@@ -54,7 +51,7 @@ def assess(
         if fault := topology.port_fault(place):
             troubles[name] = Trouble("cut", fault)
         elif name not in planned:
-            troubles[name] = source_trouble or Trouble("cut", unserved.get(name, "no plan reaches it"))
+            troubles[name] = Trouble("cut", unserved.get(name, "no plan reaches it"))
         else:
             delay_ms, trouble = reached[exits[place]]
             cost += host.cost
@@ -67,10 +64,12 @@ def assess(
             if trouble is not None:
                 troubles[name] = trouble
 
-    state: State = "degraded" if troubles else "active"
-    if source_trouble or (troubles and not delays_ms):
-        state = "down"
-    return Health(state, troubles, delays_ms, round(cost, 9))
+    state: State = "active" if not troubles else "degraded" if delays_ms else "down"
+    health = Health(state, troubles, delays_ms, round(cost, 9))
+    if fault := topology.port_fault(topology.place(demand.source)):
+        cut_off = dict.fromkeys(demand.hosts, Trouble("cut", f"the source is cut off: {fault}"))
+        return Health("down", cut_off, {}, health.cost, with_source=health)
+    return health
 
 
 def _hop(topology: Topology, parent: Node, node: Node) -> _Step:

@@ -104,7 +104,7 @@ class Improver:
         old = self._registry.current(session).layout
         if session.health.having("unconfirmed"):
             return False
-        if not session.working or session.health.having("late"):  # Speed is all that matters then.
+        if not session.health.delays_ms or session.health.having("late"):  # Speed is all that matters then.
             return True
         query = Query(old.demand, session.working, background=True)
         with suppress(ForestcastError):

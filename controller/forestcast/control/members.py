@@ -33,7 +33,7 @@ def _presumed(parts: Parts, session: Session, known: dict[Place, Host], heard: s
     presumed = set()
     for place, host in known.items():
         connected_at = parts.switches[place.dpid].connected_at
-        if host.name not in session.health.delays_ms:
+        if host.name not in session.health.of_paths.delays_ms:
             continue
         if connected_at is None or (
             place not in heard

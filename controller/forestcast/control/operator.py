@@ -154,7 +154,7 @@ class Operator(Declarations):
 
     async def _replan(self, session: Session, demand: Demand) -> None:
         """A receiver that is cut off already does not stand in the way of a change."""
-        cut = self._registry.current(session).health.having("cut")
+        cut = self._registry.current(session).health.of_paths.having("cut")
         await self._editor.replan(session, demand, {*demand.receivers, *session.working} - cut)
         if session.home_cost is not None:  # It is still to go back when the network allows, but to what is unknown.
             session.home_cost = 0

@@ -120,7 +120,7 @@ class Repairer:
     async def _vacate(self, session: Session, drained: list[str]) -> str:
         """Move off drained servers, unless that would cost a receiver the stream."""
         started, old = self._loop.now, self._registry.current(session).layout
-        required = session.working or session.health.delays_ms.keys()
+        required = session.working or session.health.of_paths.delays_ms.keys()
         complaint = await self._edit(session, Query(old.demand, required, old.plan))
         self._record(session, old, "rerouted", f"{some(drained)} is drained", started)
         return complaint

@@ -108,7 +108,7 @@ class Router:
             limits=limits,
             shortages=shortages,
             previous=keep if keep and keep.receivers else None,
-            delays_ms=session.health.delays_ms if session and keep is session.layout.plan else {},
+            delays_ms=session.health.of_paths.delays_ms if session and keep is session.layout.plan else {},
         )
         lane: Lane = "urgent" if keep is not None else "exact" if algorithm == "exact" else "normal"
         priority = BACKGROUND if query.background else request.priority
@@ -158,7 +158,8 @@ class Router:
     def _blocked_receivers(self, demand: Demand, number: int) -> dict[str, str]:
         """The receivers that no route could help, and why."""
         topology = self._topology
-        if fault := topology.port_fault(topology.place(demand.source)):
+        # A session that exists keeps its paths and its bandwidth for the source's return.
+        if not number and (fault := topology.port_fault(topology.place(demand.source))):
             return dict.fromkeys(demand.hosts, f"the source is cut off: {fault}")
         places = {name: topology.place(host) for name, host in demand.hosts.items()}
         faults = {name: topology.port_fault(p) or self._shortage(demand, number, p) for name, p in places.items()}

@@ -83,6 +83,13 @@ class Health:
     delays_ms: Mapping[str, float] = field(default_factory=dict)
     """For each receiver whose path is whole."""
     cost: float = 0
+    with_source: "Health | None" = None
+    """While the source is cut off, what the session would be if it were not."""
+
+    @property
+    def of_paths(self) -> "Health":
+        """What changes go by. A source that is away costs no receiver its path."""
+        return self.with_source or self
 
     def having(self, *kinds: str) -> set[str]:
         return {name for name, trouble in self.troubles.items() if trouble.kind in kinds}
@@ -140,5 +147,6 @@ class Session:
 
     @property
     def working(self) -> set[str]:
-        """The receivers that, for all the controller knows, get the stream in time. No change may cost them that."""
-        return self.health.delays_ms.keys() - self.health.having("late")
+        """The receivers that, for all the controller knows, have a timely path. No change may cost them that."""
+        paths = self.health.of_paths
+        return paths.delays_ms.keys() - paths.having("late")

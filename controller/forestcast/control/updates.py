@@ -60,7 +60,7 @@ class Updater:
         tree, seamless = self._installer.label(session, bare_tree(demand)._replace(nodes=nodes), siblings)
         layout = Layout(demand, plan, tree)
 
-        health = assess(layout, topology, (), {}, query.excused)
+        health = assess(layout, topology, (), {}, query.excused).of_paths
         if (
             any(receiver.name not in health.delays_ms for receiver in plan.receivers)
             or health.having("late") & set(query.required)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from forestcast.errors import Infeasible
 from support import asking
 from support.networks import CHAIN, GROUP, PLAIN, REQUEST, diamond
 from support.stream import Stream
@@ -222,3 +223,37 @@ def test_a_flapping_link_is_shunned_for_ever_longer(sim):
         sim.set_link("west", "north", True)
         waits.append(sim.until(lambda: asking.way(sim) == "north"))
     assert waits[0] * 1.5 < waits[1] < waits[2] / 1.5
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda sim: asking.patch(sim, priority=3),
+        lambda sim: asking.patch(sim, delay_bound_ms=70),
+        lambda sim: asking.join(sim, "tv3"),
+        lambda sim: asking.leave(sim, "tv2"),
+        lambda sim: sim.call(lambda op: op.drain_server("nfv1", True)),
+    ],
+    ids=["priority", "bound", "join", "leave", "drain"],
+)
+def test_a_change_while_the_source_is_away_keeps_the_rules_and_the_bandwidth(sim, change):
+    sim.create(REQUEST, servers=["nfv1"], bandwidth_mbps=10)
+    sim.set_port(sim.plane.place("cam"), False)
+    sim.run(1)
+    change(sim)
+    sim.run(2)
+    assert (asking.state(sim), asking.link(sim, "west", "north")["used_ab_mbps"]) == ("down", 10)
+    sim.writes.clear()
+    sim.set_port(sim.plane.place("cam"), True)
+    sim.run(0.1)
+    assert (asking.state(sim), sim.writes) == ("active", [])
+
+
+def test_what_cannot_be_served_is_refused_also_while_the_source_is_away(sim):
+    sim.create(REQUEST)
+    sim.set_port(sim.plane.place("cam"), False)
+    sim.run(1)
+    with pytest.raises(Infeasible, match="tv1 needs at least"):
+        asking.patch(sim, delay_bound_ms=5)
+    with pytest.raises(Infeasible, match="the source is cut off"):
+        sim.create(PLAIN, group="239.2.2.2")
