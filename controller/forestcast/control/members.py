@@ -24,7 +24,8 @@ def _members(parts: Parts, demand: Demand, session: Session | None) -> dict[str,
     # A server's own join must not get it the processed stream, which it would process and return for ever.
     taken = {place for server in parts.inventory.servers.values() for place in topology.places(server)}
     taken.update(map(topology.place, (demand.source, *demand.receivers.values())))
-    hosts = (known.get(place) or _host_at(parts, place, demand) for place in sorted(places - taken))
+    named = {demand.source.name, *demand.receivers, *(host.name for host in known.values())}
+    hosts = (known.get(place) or _host_at(parts, place, named) for place in sorted(places - taken))
     return {host.name: host for host in hosts if host.name not in demand.receivers}
 
 
@@ -45,11 +46,11 @@ def _presumed(parts: Parts, session: Session, known: dict[Place, Host], heard: s
     return presumed
 
 
-def _host_at(parts: Parts, place: Place, demand: Demand) -> Host:
-    """The declared host on this port, or else the port itself."""
+def _host_at(parts: Parts, place: Place, named: set[str]) -> Host:
+    """The declared host on this port, or else the port itself. A host that has moved may be `named` at its old port."""
     switch = parts.switches[place.dpid].name
     for host in parts.inventory.hosts.values():
-        if host.switch == switch and host.name not in (*demand.receivers, demand.source.name):
+        if host.switch == switch and host.name not in named:
             heard_at = parts.discovery.host_place(host.ip or host.ipv6 or "")
             if host.port == place.port or (host.port is None and heard_at == place):
                 return replace(host, port=place.port)

@@ -1,5 +1,7 @@
 """Hosts that join by IGMP and MLD."""
 
+from dataclasses import replace
+
 import pytest
 
 from discovery import station
@@ -72,3 +74,14 @@ def test_members_keep_the_stream_through_a_restart_unless_they_stay_silent(simul
     say(sim, "tv2", station.old_report(GROUP))
     sim.run(10)
     assert (sim.session()["members"], stream.stop().whole_for()) == (["tv2"], ["tv1", "tv2"])
+
+
+def test_a_member_that_moves_to_another_port_is_served_there(sim):
+    sim.create(OPEN)
+    say(sim, "tv2", station.old_report(GROUP))
+    sim.call(lambda op: op.delete_host("tv3"))
+    sim.call(lambda op: op.put_host(replace(sim.plane.hosts["tv3"], name="tv2")))
+    say(sim, "tv3", station.old_report(GROUP))
+    assert sim.plane.reached("cam", GROUP) == ["tv1", "tv2", "tv3"]
+    say(sim, "tv2", station.old_leave(GROUP))
+    sim.until(lambda: sim.plane.reached("cam", GROUP) == ["tv1", "tv3"], 3)
