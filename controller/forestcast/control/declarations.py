@@ -89,7 +89,9 @@ class Declarations:
     def patch_link(self, wanted_id: str, patch: LinkPatch) -> LinkView:
         ledger = self._parts.ledger
         link = _find("live link", wanted_id, {link_id(link): link for link in self._parts.discovery.links()})
-        _refuse_if_over(f"link {wanted_id}", patch.capacity_mbps, max(map(ledger.used_mbps, (link.a, link.b))))
+        if "capacity_mbps" in patch.model_fields_set:
+            capacity_mbps = patch.capacity_mbps or self._topology.default_capacity_mbps(link)
+            _refuse_if_over(f"link {wanted_id}", capacity_mbps, max(map(ledger.used_mbps, (link.a, link.b))))
         self._inventory.change_link(wanted_id, {key: getattr(patch, key) for key in patch.model_fields_set})
         self._topology.terms_changed()
         self._terms_changed(self._registry.over_link(link.a))

@@ -44,15 +44,18 @@ class Inventory:
         return name
 
     def link_terms(self, link_id: str, a: str, a_port: int, b: str, b_port: int) -> tuple[float, float | None]:
-        """A live link's cost and declared capacity. An entry in the file that names its ports wins over one without."""
+        """A live link's cost and declared capacity."""
+        declared, changes = self.link_in_file(a, a_port, b, b_port), self._link_changes.get(link_id, {})
+        return changes.get("cost", declared.cost), changes.get("capacity_mbps", declared.capacity_mbps)
+
+    def link_in_file(self, a: str, a_port: int, b: str, b_port: int) -> Link:
+        """An entry that names its ports wins over one without. With neither, a link has the defaults."""
         fitting = [
             (port_a is None and port_b is None, link)
             for port_a, port_b, link in self._links.get((a, b), ())
             if port_a in (None, a_port) and port_b in (None, b_port)
         ]
-        declared = min(fitting, key=lambda entry: entry[0])[1] if fitting else Link(a, b, 0)
-        changes = self._link_changes.get(link_id, {})
-        return changes.get("cost", declared.cost), changes.get("capacity_mbps", declared.capacity_mbps)
+        return min(fitting, key=lambda entry: entry[0])[1] if fitting else Link(a, b, 0)
 
     def change_link(self, link_id: str, changes: dict[str, float | None]) -> None:
         """A value of None goes back to the file's, or to the default."""

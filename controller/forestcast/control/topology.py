@@ -83,8 +83,13 @@ class Topology:
         link = self.discovery.link_at(place)
         if link is not None and (declared := self._link_terms(link)[1]) is not None:
             return declared
-        ports = map(self.discovery.port, (place,) if link is None else (link.a, link.b))
-        return min((port.speed_mbps for port in ports if port is not None and port.speed_mbps), default=None)
+        return self._speed_mbps((place,) if link is None else (link.a, link.b))
+
+    def default_capacity_mbps(self, link: LiveLink) -> float | None:
+        """The link's capacity without what was set through the API."""
+        a, b = self.switches[link.a.dpid].name, self.switches[link.b.dpid].name
+        declared = self.inventory.link_in_file(a, link.a.port, b, link.b.port).capacity_mbps
+        return self._speed_mbps((link.a, link.b)) if declared is None else declared
 
     def place(self, host: Host) -> Place:
         """Where a session's endpoint is. Endpoints always have a port and a known switch."""
@@ -151,6 +156,10 @@ class Topology:
             return f"port {place.port} of switch {name}"
         far = link.b if link.a == place else link.a
         return f"link {name} to {self.switches[far.dpid].name} ({link_id(link)})"
+
+    def _speed_mbps(self, places: Iterable[Place]) -> float | None:
+        ports = map(self.discovery.port, places)
+        return min((port.speed_mbps for port in ports if port is not None and port.speed_mbps), default=None)
 
     def _link_terms(self, link: LiveLink) -> tuple[float, float | None]:
         ends = link.a, link.b

@@ -119,3 +119,17 @@ def test_a_switch_with_no_group_left_is_avoided_and_named(simulate):
     assert [sim.create(wanting(None, n))["plan"]["cost"] for n in (1, 2)] == [3, 11]
     with pytest.raises(Infeasible, match="switch north has 0 of its 1 groups free"):
         sim.create(wanting(None, 3))
+
+
+@pytest.mark.parametrize(("network", "default_mbps"), [(narrow(), 100), (diamond(), 1000)])
+def test_a_capacity_cannot_go_back_to_less_than_is_reserved(simulate, network, default_mbps):
+    sim = simulate(network)
+    asking.patch_link(sim, "west", "south", capacity_mbps=2000)
+    sim.create(wanting(600, 1, receivers=["tv4"]))
+    asking.patch_link(sim, "south", "east", capacity_mbps=2000)
+    sim.create(wanting(600, 2, receivers=["tv1"], delay_bound_ms=10))
+    with pytest.raises(Conflict, match=rf"reserved 1200 Mbit/s .* more than {default_mbps}$"):
+        asking.patch_link(sim, "west", "south", capacity_mbps=None)
+    asking.delete(sim, "1")
+    asking.delete(sim, "2")
+    assert asking.patch_link(sim, "west", "south", capacity_mbps=None)["capacity_mbps"] == default_mbps
