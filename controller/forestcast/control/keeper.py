@@ -1,6 +1,5 @@
 """Keep every session's promise: decide when each needs attention, and give it in order of priority."""
 
-import itertools
 import math
 from collections.abc import Iterable
 from contextlib import suppress
@@ -71,8 +70,9 @@ class Keeper:
                 care.try_again()
                 if care.excused:
                     self._calm[session] = None
-        for session in list(itertools.islice(self._calm, 0 if self.in_a_rush else CALM_WAKES_PER_TICK)):
-            self._urgent[session] = self._calm.pop(session)
+        if self._calm and not self.in_a_rush:  # Within one priority, first come is first served.
+            for session in sorted(self._calm, key=lambda session: -session.request.priority)[:CALM_WAKES_PER_TICK]:
+                self._urgent[session] = self._calm.pop(session)
 
     def start(self) -> bool:
         """Start on the sessions that are due, and say whether there were any."""

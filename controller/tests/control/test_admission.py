@@ -2,6 +2,7 @@
 
 import pytest
 
+from forestcast.control.keeper import CALM_WAKES_PER_TICK
 from forestcast.errors import Conflict, Infeasible
 from forestcast.planning.request import parse_request
 from support import asking
@@ -133,3 +134,19 @@ def test_a_capacity_cannot_go_back_to_less_than_is_reserved(simulate, network, d
     asking.delete(sim, "1")
     asking.delete(sim, "2")
     assert asking.patch_link(sim, "west", "south", capacity_mbps=None)["capacity_mbps"] == default_mbps
+
+
+def test_what_comes_back_goes_to_the_highest_priority_however_many_wait(simulate):
+    network, last = narrow(), CALM_WAKES_PER_TICK + 2
+    network["links"][2]["capacity_mbps"] = 5
+    sim = simulate(network)
+    for number in range(1, last + 1):
+        sim.create(wanting(5, number))
+    for side in "south", "north":
+        sim.set_link("west", side, False)
+        sim.run(0.5)
+    asking.patch(sim, str(last), priority=9)
+    sim.run(0.5)
+    sim.set_link("west", "south", True)
+    sim.run(5)
+    assert [number for number in range(1, last + 1) if asking.state(sim, str(number)) == "active"] == [last]
