@@ -159,11 +159,13 @@ class Registry:
     def flush(self, most: int | None = None) -> None:
         """Store what repairs have changed, in one transaction. A full disk must not stop repairs, so it only logs."""
         batch = list(self.unsaved.values())[:most]
-        if not batch:
-            return
         was_failing = self.store_error is not None
+        records = [self._record(session, session.layout) for session in batch if session.live]
+        if was_failing:  # Only a write can show that there is room again.
+            records.append(("meta", "last_session", self._last_number))
         try:
-            self._write([self._record(session, session.layout) for session in batch if session.live])
+            if records:
+                self._write(records)
         except StoreError as error:
             if not was_failing:
                 log.error("%s; sessions are still repaired, and will be stored once it can be written", error)
@@ -186,8 +188,7 @@ class Registry:
         except StoreError as error:
             self.store_error = str(error)
             raise
-        if records:
-            self.store_error = None
+        self.store_error = None
 
     def _reindex(self, session: Session, old: _Footprint, new: _Footprint) -> None:
         number, discovery = session.number, self._topology.discovery

@@ -129,14 +129,14 @@ def test_a_switch_that_will_not_take_its_rules_again_is_avoided(sim):
     assert (asking.way(sim), sim.plane.reached("cam", GROUP)) == ("south", ["tv1", "tv2"])
 
 
+def full(records):
+    raise StoreError("cannot write: database or disk is full")
+
+
 def test_a_full_disk_refuses_changes_but_stops_no_repair(sim, monkeypatch):
     sim.create(PLAIN)
     sim.run(1)
     before = held(sim)
-
-    def full(records):
-        raise StoreError("cannot write: database or disk is full")
-
     with monkeypatch.context() as patched:
         patched.setattr(sim.store, "write", full)
         for refused in (
@@ -168,3 +168,15 @@ def test_a_damaged_record_stops_the_start_and_no_rule_is_touched(sim, value):
         sim.start()
     sim.run(2)
     assert sim.plane.reached("cam", GROUP) == ["tv1", "tv2"]
+
+
+def test_a_disk_with_room_again_is_noticed_although_nothing_waits_to_be_stored(sim, monkeypatch):
+    sim.create(PLAIN)
+    sim.run(1)
+    with monkeypatch.context() as patched:
+        patched.setattr(sim.store, "write", full)
+        with pytest.raises(StoreError):
+            asking.delete(sim)
+        sim.run(1)
+        assert sim.call(lambda op: op.health())["store_error"]
+    sim.until(lambda: sim.call(lambda op: op.health())["store_error"] is None, 1)
