@@ -70,14 +70,15 @@ class Declarations:
         """Returns once the sessions that can move off the server have done so."""
         server = replace(_find("server", name, self._inventory.servers), drained=drained)
         self._set_server(server, f"server {name} is {'drained' if drained else 'in service'}")
+        if drained:
+            await self._registry.updates_done()
         await self._keeper.attend(self._registry.through(name))
         return describe_server(server, self._topology, self._parts.ledger)
 
     async def delete_server(self, name: str) -> None:
         """Its sessions are moved first. If one has nowhere to go, the server stays."""
         was_drained = _find("server", name, self._inventory.servers).drained
-        if self._registry.through(name):
-            await self.drain_server(name, True)
+        await self.drain_server(name, True)
         server, users = _find("server", name, self._inventory.servers), self._registry.through(name)
         if users and not was_drained:
             self._set_server(replace(server, drained=False), f"server {name} is in service")

@@ -89,6 +89,12 @@ class Registry:
         """Held while rules are written. Sessions of one group share it, as they share tags and entry points."""
         return self._locks.setdefault(group, Lock())
 
+    async def updates_done(self) -> None:
+        """Wait for the updates that are under way. Until one ends, no index shows where it is going."""
+        for lock in [lock for lock in self._locks.values() if lock.held]:
+            async with lock:
+                pass
+
     def key_lock(self, key: str) -> Lock:
         """Held while a request with this idempotency key is served, so that its retry waits for the outcome."""
         return self._key_locks.setdefault(key, Lock())

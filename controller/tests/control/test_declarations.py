@@ -6,6 +6,7 @@ import pytest
 
 from forestcast.errors import Conflict, InvalidInput, NotFound
 from forestcast.network.model import Host, Server
+from forestcast.planning.request import SessionPatch, parse_request
 from support import asking
 from support.networks import CHAIN, GROUP, PLAIN, REQUEST
 
@@ -88,3 +89,22 @@ def test_a_session_follows_a_switch_that_the_file_has_renamed(sim):
     sim.until(lambda: asking.state(sim) == "active")
     assert sim.session()["plan"]["receivers"][0]["path"] == ["cam", "s1", "s2", "s4", "tv1"]
     assert not sim.writes
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda op: op.patch_session("1", SessionPatch(servers=["nfv2"])),
+        lambda op: op.create_session(parse_request({**REQUEST, "group": "239.2.2.2", "servers": ["nfv2"]})),
+    ],
+    ids=["patch", "create"],
+)
+def test_a_server_is_not_removed_under_a_session_that_is_on_its_way_to_it(sim, operation):
+    sim.create(REQUEST)
+    sim.writes.clear()
+    future = sim.submit(operation)
+    sim.until(lambda: sim.writes)
+    with pytest.raises(Conflict, match="no other server will do"):
+        sim.call(lambda op: op.delete_server("nfv2"))
+    sim.run(1)
+    assert asking.state(sim, future.result()["id"]) == "active"
