@@ -54,19 +54,24 @@ class PlanJob:
         targets = {name: self._first_target(name) for name in self.bounds}
         unserved: dict[str, str] = {}
         while targets:
-            request, stuck = self._aimed_at(targets), None
+            request = self._aimed_at(targets)
+            stuck: tuple[Unserved, ...] = ()
             if self.previous is not None:
                 try:
                     grafted = graft(network, request, self.previous, limits=self.limits)
                     return Outcome(self._with_true_bounds(grafted), unserved)
                 except Infeasible as refusal:
-                    stuck = {receiver.name for receiver in refusal.receivers}
+                    stuck = refusal.receivers
             try:
                 return Outcome(self._with_true_bounds(plan(network, request, limits=self.limits)), unserved)
             except Infeasible as refusal:
                 # A receiver that only a fresh plan cannot reach lies past a frozen switch, and can keep its path.
-                failed = [r for r in refusal.receivers if stuck and r.name in stuck] or list(refusal.receivers)
-                self._relax(network, failed, targets, unserved)
+                # If there are only such, the kept paths stay, and the stuck receivers take what these allow.
+                names = {receiver.name for receiver in stuck}
+                failed = [r for r in refusal.receivers if r.name in names] or [
+                    r for r in stuck if self._can_yield(r, targets)
+                ]
+                self._relax(network, failed or list(refusal.receivers), targets, unserved)
         return Outcome(replace(NO_PLAN, algorithm=self.request.algorithm), unserved)
 
     def _first_target(self, name: str) -> float:
@@ -74,6 +79,11 @@ class PlanJob:
         bound_ms, now_ms = self.bounds[name], self.delays_ms.get(name, self.bounds[name])
         target_ms = max(bound_ms - self.headroom_ms, bound_ms / 2)
         return min(max(target_ms, now_ms + _HAIR_MS), bound_ms) if now_ms < bound_ms else target_ms
+
+    def _can_yield(self, receiver: Unserved, targets: Mapping[str, float]) -> bool:
+        """Whether the receiver may be served late or not at all, or has headroom to give up that would help."""
+        name, least_ms = receiver.name, receiver.least_delay_ms
+        return name not in self.required or (least_ms is not None and targets[name] <= least_ms < self.bounds[name])
 
     def _relax(
         self, network: Network, failed: list[Unserved], targets: dict[str, float], unserved: dict[str, str]

@@ -257,3 +257,23 @@ def test_what_cannot_be_served_is_refused_also_while_the_source_is_away(sim):
         asking.patch(sim, delay_bound_ms=5)
     with pytest.raises(Infeasible, match="the source is cut off"):
         sim.create(PLAIN, group="239.2.2.2")
+
+
+@pytest.mark.parametrize(("bound_ms", "state"), [(15.5, "active"), (14, "degraded")])
+def test_a_receiver_takes_what_the_kept_paths_allow_when_no_fresh_plan_can_be_made(simulate, bound_ms, state):
+    links = ("s", "a", 10, 1), ("s", "a", 1, 9), ("a", "b", 5, 5), ("s", "b", 2, 1), ("s", "c", 1, 1)
+    hosts = {"cam": "s", "tv1": "a", "tv2": "b", "tv3": "c"}
+    sim = simulate(
+        {
+            "links": [{"a": a, "b": b, "delay_ms": delay_ms, "cost": cost} for a, b, delay_ms, cost in links],
+            "hosts": [{"name": name, "switch": switch} for name, switch in hosts.items()],
+        }
+    )
+    sim.create(PLAIN, receivers=["tv1", "tv2", "tv3"], delay_bound_ms=bound_ms)
+    sim.set_channel(sim.plane.dpids["c"], False)
+    sim.run(2)
+    sim.set_link("s", "b", False)
+    sim.run(0.1)
+    assert (asking.state(sim), sim.plane.reached("cam", GROUP)) == (state, ["tv1", "tv2", "tv3"])
+    sim.set_channel(sim.plane.dpids["c"], True)
+    sim.until(lambda: asking.state(sim) == "active", 3)
