@@ -50,9 +50,10 @@ class Improver:
         """Joins and leaves wear a tree out of shape, but more of them may follow."""
         if session.home_cost is None:
             self._schedule(session, self._loop.time + self._policy.tidy_s)
-        else:
+            return
+        if session.home_cost:
             session.home_cost += session.layout.plan.cost - old.plan.cost
-            self.reconsider(session)
+        self.reconsider(session)
 
     def reconsider(self, session: Session) -> None:
         pace = self._pace(session)
@@ -124,7 +125,7 @@ class Improver:
         if serves_the_same and outcome.plan.cost < health.cost - _LEAST_SAVING:
             layout, seamless = await updater.prepare(session, query, outcome)
             # A saving alone is no reason to risk a packet. Undoing what a failure or a drain has forced is.
-            if seamless or session.home_cost is not None:
+            if seamless or session.home_cost:
                 await updater.commit(session, layout, outcome, store_first=True)
                 self._registry.note(session, "improved", f"from cost {health.cost:g} to {outline(layout.plan)}")
             else:

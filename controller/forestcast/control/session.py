@@ -123,7 +123,10 @@ class Session:
 
     planned_at: float = -math.inf
     home_cost: float | None = None
-    """What it cost before a failure or a drain moved it, until it is that cheap again."""
+    """What it cost before a failure or a drain moved it, until it is that cheap again.
+
+    0 once an operator has had it planned afresh since: a saving can then no longer be told from a way back.
+    """
     presumed_members: set[str] = field(default_factory=set)
     """Members restored from the store that have not reported since."""
     packets: int = 0

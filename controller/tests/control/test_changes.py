@@ -171,3 +171,19 @@ def test_the_history_is_bounded(simulate):
     assert [entry["detail"].split(";")[0] for entry in sim.session()["history"]] == [
         f"priority to {priority}" for priority in (3, 4, 5, 6)
     ]
+
+
+def test_a_patch_during_a_failure_does_not_put_packets_at_risk_ever_after(sim):
+    sim.create(ON_BOTH_SERVERS)
+    sim.create(PLAIN, group="239.2.2.2")
+    sim.set_link("north", "east", False)
+    sim.run(1)
+    for session_id in "12":
+        asking.patch(sim, session_id, delay_bound_ms=70)
+    sim.set_link("north", "east", True)
+    sim.run(10)
+    assert asking.way(sim, "2") == "north"
+    stream = Stream(sim, "cam", GROUP)
+    asking.patch_link(sim, "west", "north", cost=50)
+    sim.run(5)
+    assert stream.stop().whole_for() == ["tv1", "tv4"]
