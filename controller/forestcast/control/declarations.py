@@ -63,13 +63,15 @@ class Declarations:
             _refuse_if_used(f"drain server {server.name} first: its ports and functions cannot change", users)
         _refuse_if_over(f"server {server.name}", server.capacity_mbps, self._parts.ledger.used_mbps(server.name))
         self._topology.silent_servers.discard(server.name)
-        self._set_server(server, f"server {server.name} was declared")
+        self._inventory.put_server(server)
+        self._replaced(old, server, f"server {server.name} was declared")
+        self._terms_changed(self._registry.through(server.name))
         return describe_server(server, self._topology, self._parts.ledger), old is None
 
     async def drain_server(self, name: str, drained: bool) -> ServerView:
         """Returns once the sessions that can move off the server have done so."""
         server = replace(_find("server", name, self._inventory.servers), drained=drained)
-        self._set_server(server, f"server {name} is {'drained' if drained else 'in service'}")
+        self._set_drained(name, drained)
         if drained:
             await self._registry.updates_done()
         await self._keeper.attend(self._registry.through(name))
@@ -81,7 +83,7 @@ class Declarations:
         await self.drain_server(name, True)
         server, users = _find("server", name, self._inventory.servers), self._registry.through(name)
         if users and not was_drained:
-            self._set_server(replace(server, drained=False), f"server {name} is in service")
+            self._set_drained(name, False)
         _refuse_if_used(f"no other server will do, so server {name} cannot be removed", users)
         self._inventory.delete_server(name)
         self._topology.silent_servers.discard(name)
@@ -115,11 +117,10 @@ class Declarations:
                 raise Conflict(f"port {place.port} of switch {item.switch} starts {topology.describe(place)}")
         return item
 
-    def _set_server(self, server: Server, news: str) -> None:
-        old = self._inventory.servers.get(server.name)
-        self._inventory.put_server(server)
-        self._replaced(old, server, news)
-        self._terms_changed(self._registry.through(server.name))
+    def _set_drained(self, name: str, drained: bool) -> None:
+        self._inventory.drain_server(name, drained)
+        self._announce(f"server {name} is {'drained' if drained else 'in service'}")
+        self._terms_changed(self._registry.through(name))
 
     def _replaced(self, old: Item | None, new: Item | None, news: str) -> None:
         self._topology.pin(self._topology.places(new) if new else ())

@@ -1,9 +1,9 @@
 """What operators have declared: the network file, overlaid with the changes made through the API."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from forestcast.control.store import REMOVE, Kind, Store
+from forestcast.control.store import REMOVE, Kind, Record, Store
 from forestcast.network.model import Host, Link, Network, Server
 
 
@@ -30,6 +30,9 @@ class Inventory:
             self.servers.pop(name, None)
             if fields is not None:
                 self.servers[name] = Server(**{**fields, "functions": tuple(fields["functions"])})
+        for name, drained in store.read("drained").items():
+            if name in self.servers:
+                self.servers[name] = replace(self.servers[name], drained=drained)
         self._link_changes: dict[str, dict[str, Any]] = store.read("link")
 
     def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
@@ -69,17 +72,22 @@ class Inventory:
         self.hosts[host.name] = host
 
     def put_server(self, server: Server) -> None:
-        self._store.write([("server", server.name, asdict(server))])
+        self._store.write([("server", server.name, asdict(server)), ("drained", server.name, REMOVE)])
         self.servers[server.name] = server
 
+    def drain_server(self, name: str, drained: bool) -> None:
+        """Only this is stored, so that the file still has the say in all else about a server that it declares."""
+        self._store.write([("drained", name, drained)])
+        self.servers[name] = replace(self.servers[name], drained=drained)
+
     def delete_host(self, name: str) -> None:
-        self._forget("host", name)
+        self._store.write([self._removal("host", name)])
         del self.hosts[name]
 
     def delete_server(self, name: str) -> None:
-        self._forget("server", name)
+        self._store.write([self._removal("server", name), ("drained", name, REMOVE)])
         del self.servers[name]
 
-    def _forget(self, kind: Kind, name: str) -> None:
+    def _removal(self, kind: Kind, name: str) -> Record:
         # An empty record keeps the file from bringing it back at the next start.
-        self._store.write([(kind, name, None if name in self._in_file else REMOVE)])
+        return kind, name, None if name in self._in_file else REMOVE

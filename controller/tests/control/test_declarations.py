@@ -108,3 +108,21 @@ def test_a_server_is_not_removed_under_a_session_that_is_on_its_way_to_it(sim, o
         sim.call(lambda op: op.delete_server("nfv2"))
     sim.run(1)
     assert asking.state(sim, future.result()["id"]) == "active"
+
+
+@pytest.mark.parametrize("drained", [True, False])
+def test_a_server_that_has_been_drained_still_follows_the_file(sim, drained):
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    sim.call(lambda op: op.drain_server("nfv1", drained))
+    sim.crash()
+    sim.declared = replace(sim.declared, servers=(replace(sim.plane.servers["nfv1"], port=9),))
+    sim.start()
+    assert [(server["port"], server["drained"]) for server in asking.topology(sim)["servers"]] == [(9, drained)]
+
+
+def test_declaring_a_server_again_ends_its_drain_for_good(sim):
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    sim.call(lambda op: op.put_server(sim.plane.servers["nfv1"]))
+    sim.crash()
+    sim.start()
+    assert not any(server["drained"] for server in asking.topology(sim)["servers"])
