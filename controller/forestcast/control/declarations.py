@@ -42,7 +42,7 @@ class Declarations:
                 raise Conflict(f"host {other.name} already has the address {shared.pop()}")
         if old is not None and old != host:
             _refuse_if_used(f"host {host.name} cannot change", self._using_host(host.name))
-        self._inventory.put_host(host)
+        self._inventory.put_host(host, self._topology.dpids.get(host.switch))
         self._replaced(old, host, f"host {host.name} was declared")
         return describe_host(host, self._topology), old is None
 
@@ -63,7 +63,7 @@ class Declarations:
             _refuse_if_used(f"drain server {server.name} first: its ports and functions cannot change", users)
         _refuse_if_over(f"server {server.name}", server.capacity_mbps, self._parts.ledger.used_mbps(server.name))
         self._topology.silent_servers.discard(server.name)
-        self._inventory.put_server(server)
+        self._inventory.put_server(server, self._topology.dpids.get(server.switch))
         self._replaced(old, server, f"server {server.name} was declared")
         self._terms_changed(self._registry.through(server.name))
         return describe_server(server, self._topology, self._parts.ledger), old is None

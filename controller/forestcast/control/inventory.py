@@ -25,11 +25,11 @@ class Inventory:
         for name, fields in store.read("host").items():
             self.hosts.pop(name, None)
             if fields is not None:
-                self.hosts[name] = Host(**fields)
+                self.hosts[name] = Host(**self._renamed(fields))
         for name, fields in store.read("server").items():
             self.servers.pop(name, None)
             if fields is not None:
-                self.servers[name] = Server(**{**fields, "functions": tuple(fields["functions"])})
+                self.servers[name] = Server(**{**self._renamed(fields), "functions": tuple(fields["functions"])})
         for name, drained in store.read("drained").items():
             if name in self.servers:
                 self.servers[name] = replace(self.servers[name], drained=drained)
@@ -67,12 +67,12 @@ class Inventory:
         self._store.write([("link", link_id, merged or REMOVE)])
         self._link_changes[link_id] = merged
 
-    def put_host(self, host: Host) -> None:
-        self._store.write([("host", host.name, asdict(host))])
+    def put_host(self, host: Host, dpid: int | None) -> None:
+        self._store.write([("host", host.name, {**asdict(host), "dpid": dpid})])
         self.hosts[host.name] = host
 
-    def put_server(self, server: Server) -> None:
-        self._store.write([("server", server.name, asdict(server)), ("drained", server.name, REMOVE)])
+    def put_server(self, server: Server, dpid: int | None) -> None:
+        self._store.write([("server", server.name, {**asdict(server), "dpid": dpid}), ("drained", server.name, REMOVE)])
         self.servers[server.name] = server
 
     def drain_server(self, name: str, drained: bool) -> None:
@@ -87,6 +87,12 @@ class Inventory:
     def delete_server(self, name: str) -> None:
         self._store.write([self._removal("server", name), ("drained", name, REMOVE)])
         del self.servers[name]
+
+    def _renamed(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """A stored item's fields, with the name that the file now gives its switch, if that had connected."""
+        if (dpid := fields.pop("dpid", None)) is not None:
+            fields["switch"] = self.switch_name(dpid, fields["switch"], set())
+        return fields
 
     def _removal(self, kind: Kind, name: str) -> Record:
         # An empty record keeps the file from bringing it back at the next start.

@@ -126,3 +126,19 @@ def test_declaring_a_server_again_ends_its_drain_for_good(sim):
     sim.crash()
     sim.start()
     assert not any(server["drained"] for server in asking.topology(sim)["servers"])
+
+
+def test_what_was_declared_at_run_time_follows_a_switch_that_the_file_has_renamed(simulate):
+    sim = simulate(declared=False)
+    for name in "cam", "tv1", "tv2":
+        dpid, port = sim.plane.place(name)
+        host = Host(name, str(dpid), port)
+        sim.call(lambda op, host=host: op.put_host(host))
+    sim.call(lambda op: op.put_server(replace(sim.plane.servers["nfv2"], switch="s3")))
+    sim.create(REQUEST, receivers=["tv1"])
+    sim.crash()
+    sim.declared = replace(sim.plane.network, hosts=(), servers=())
+    sim.start()
+    sim.run(5)
+    assert asking.state(sim) == "active"
+    assert asking.join(sim, "tv2")["plan"]["receivers"][1]["path"][-3:] == ["east", "far", "tv2"]
