@@ -106,6 +106,19 @@ class Installer:
                     session.retiring.setdefault((dpid, flow.match), self._drained_at(session.layout))
         return before != (session.unconfirmed, len(session.retiring))
 
+    def starved(self, session: Session) -> set[str]:
+        """The receivers that surely get nothing, because a switch is known to lack a flow on their path."""
+        tree, dry = session.layout.tree, set()
+        exits: set[tuple[str, int]] = set()
+        for index, (node, rule) in enumerate(zip(tree.nodes, compile_rules(tree), strict=True)):
+            switch = self._switches[node.dpid]
+            if node.parent in dry or (
+                switch.writable and switch.reading is None and not switch.mirror.flow(rule.match)
+            ):
+                dry.add(index)
+                exits.update((switch.name, port) for port in node.exits)
+        return {name for name, host in session.demand.hosts.items() if (host.switch, host.port) in exits}
+
     async def sweep(self, session: Session) -> None:
         """Remove the retired flows that have drained. None has, while a switch may still be sending packets to them."""
         if not session.unconfirmed:

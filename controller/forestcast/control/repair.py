@@ -162,12 +162,14 @@ class Repairer:
         lacking = [switch.name for switch in switches if switch.writable and switch.reading is None]
         if not lacking or care.mend_at < math.inf:
             return
-        old, started = session.layout, self._loop.now
+        old, started, starved = session.layout, self._loop.now, self._parts.installer.starved(session)
         try:
             await self._parts.installer.apply(session, old)
         except SwitchFault as fault:
             care.mend_at = self._loop.time + self._policy.retry_s
-            query = Query(session.demand, session.working, NO_PLAN, avoid={fault.switch.name: str(fault)})
+            # Those who get nothing have nothing to lose, unless the switch is merely slow and may yet take the rules.
+            required = session.working - starved if fault.switch.writable else session.working
+            query = Query(session.demand, required, NO_PLAN, avoid={fault.switch.name: str(fault)})
             if await self._edit(session, query):
                 self._complain(session, care, str(fault))
             self._record(session, old, "rerouted", str(fault), started)

@@ -180,3 +180,17 @@ def test_a_disk_with_room_again_is_noticed_although_nothing_waits_to_be_stored(s
         sim.run(1)
         assert sim.call(lambda op: op.health())["store_error"]
     sim.until(lambda: sim.call(lambda op: op.health())["store_error"] is None, 1)
+
+
+def test_a_receiver_on_a_switch_that_will_not_take_its_rules_holds_up_no_other(simulate):
+    network = diamond()
+    network["hosts"].append({"name": "tv5", "switch": "north"})
+    sim = simulate(network)
+    sim.create(PLAIN, receivers=["tv2", "tv5"])
+    sim.refusing.add(2)
+    lose_a_flow(sim, sim.plane.tables[2])
+    sim.run(0.2)
+    assert (list(asking.problems(sim)), sim.plane.reached("cam", GROUP)) == (["tv5"], ["tv2"])
+    sim.refusing.clear()
+    sim.until(lambda: asking.state(sim) == "active")
+    assert sim.plane.reached("cam", GROUP) == ["tv2", "tv5"]
