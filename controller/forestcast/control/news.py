@@ -79,18 +79,18 @@ class News:
         self._topology.link_changed(change)
         sessions, name = self._registry.over_link(link.a), self._name(link)
         self._keeper.wake(sessions, urgent=after is None)
+        if bool(before and before.confirmed) != bool(after and after.confirmed):
+            # Without a control channel, a switch is known to work only by its links.
+            for end in link.a, link.b:
+                if not self._parts.switches[end.dpid].connected:
+                    self._keeper.wake(self._registry.on_switch(end.dpid), urgent=False)
         if after is None:
             self._lost_at[link.a] = self._loop.time
             self._tell(f"{name} is down: {change.cause}", logging.WARNING)
         elif before is None:
             self._tell(f"{name} is up, with a delay of {after.delay_ms:.4g} ms")
             self._improved(since=self._lost_at.pop(link.a, 0))
-        elif before.confirmed != after.confirmed:
-            # Without a control channel, a switch is known to work only by its links.
-            for end in link.a, link.b:
-                if not self._parts.switches[end.dpid].connected:
-                    self._keeper.wake(self._registry.on_switch(end.dpid), urgent=False)
-        else:
+        elif before.confirmed == after.confirmed:
             news = f"{name} now has a delay of {after.delay_ms:.4g} ms, not {before.delay_ms:.4g}"
             self._tell(news, logging.INFO if sessions else logging.DEBUG)
             if after.delay_ms < before.delay_ms:

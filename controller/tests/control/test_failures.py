@@ -277,3 +277,13 @@ def test_a_receiver_takes_what_the_kept_paths_allow_when_no_fresh_plan_can_be_ma
     assert (asking.state(sim), sim.plane.reached("cam", GROUP)) == (state, ["tv1", "tv2", "tv3"])
     sim.set_channel(sim.plane.dpids["c"], True)
     sim.until(lambda: asking.state(sim) == "active", 3)
+
+
+def test_a_session_within_one_switch_is_not_called_active_once_that_has_died(sim):
+    sim.create(PLAIN, source="tv1", receivers=["tv3"])
+    sim.set_power(EAST, False)
+    sim.until(lambda: asking.state(sim) != "active", 10)
+    assert "no probe reaches it" in asking.problems(sim)["tv3"]
+    sim.set_power(EAST, True)
+    sim.run(0.1)
+    assert (asking.state(sim), sim.plane.reached("tv1", GROUP)) == ("active", ["tv3"])
