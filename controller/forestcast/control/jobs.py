@@ -88,7 +88,7 @@ class PlanJob:
     def _relax(
         self, network: Network, failed: list[Unserved], targets: dict[str, float], unserved: dict[str, str]
     ) -> None:
-        """Loosen or drop the target of each receiver that failed. Each can be loosened at most twice."""
+        """Loosen or drop the target of each receiver that failed. Each can be loosened at most three times."""
         hopeless = []
         for receiver in failed:
             name, least_ms, bound_ms = receiver.name, receiver.least_delay_ms, self.bounds[receiver.name]
@@ -101,6 +101,8 @@ class PlanJob:
                 target_ms = 0.0
             else:
                 target_ms = least_ms + max(self.headroom_ms, _HAIR_MS)
+            if target_ms <= targets[name] and name in self.delays_ms and name not in self.required:
+                target_ms = self.delays_ms[name] + _HAIR_MS  # The late path that it has is better than none.
             if target_ms > targets[name]:
                 targets[name] = target_ms
             else:

@@ -99,7 +99,9 @@ class Repairer:
         why = summarise(session, {name for _, name in hurt})
         cut = {name: session.health.troubles[name].cause for kind, name in hurt if kind == "cut"}
         drained = set(old.plan.servers) - self._parts.topology.silent_servers
-        query = Query(demand, session.working & demand.hosts.keys(), old.plan, drained, background)
+        query = Query(
+            demand, session.working & demand.hosts.keys(), old.plan, drained, background, reached=session.reached
+        )
         if cut and self._crosses_unwritable_switch(session):
             # Moving receivers changes the tags on their old path. Letting them leave and then join again does not.
             await self._edit(session, replace(query, withheld=cut))
@@ -120,8 +122,7 @@ class Repairer:
     async def _vacate(self, session: Session, drained: list[str]) -> str:
         """Move off drained servers, unless that would cost a receiver the stream."""
         started, old = self._loop.now, self._registry.current(session).layout
-        required = session.working or session.health.of_paths.delays_ms.keys()
-        complaint = await self._edit(session, Query(old.demand, required, old.plan))
+        complaint = await self._edit(session, Query(old.demand, session.working, old.plan, reached=session.reached))
         self._record(session, old, "rerouted", f"{some(drained)} is drained", started)
         return complaint
 
@@ -168,8 +169,9 @@ class Repairer:
         except SwitchFault as fault:
             care.mend_at = self._loop.time + self._policy.retry_s
             # Those who get nothing have nothing to lose, unless the switch is merely slow and may yet take the rules.
-            required = session.working - starved if fault.switch.writable else session.working
-            query = Query(session.demand, required, NO_PLAN, avoid={fault.switch.name: str(fault)})
+            reached = session.reached - starved if fault.switch.writable else session.reached
+            avoid = {fault.switch.name: str(fault)}
+            query = Query(session.demand, session.working & reached, NO_PLAN, avoid=avoid, reached=reached)
             if await self._edit(session, query):
                 self._complain(session, care, str(fault))
             self._record(session, old, "rerouted", str(fault), started)

@@ -39,6 +39,8 @@ class Query:
     """Switches to treat as unwritable, and why."""
     withheld: Mapping[str, str] = field(default_factory=dict)
     """Receivers to leave out, and why."""
+    reached: Collection[str] = ()
+    """Receivers that may be late, but not left out."""
 
 
 def fits(server: Server, chain: tuple[str, ...]) -> bool:
@@ -77,15 +79,17 @@ class Router:
             blocked = {name: blocked.get(name, cause) for name in demand.hosts}
         try:
             if refused := [name for name in blocked if name in query.required]:
-                causes = dict.fromkeys(blocked[name] for name in refused)
-                raise Infeasible([Unserved(name, demand.bounds[name], None) for name in refused], list(causes))
+                raise _unreachable(demand, refused, blocked)
             outcome = await self._run(query, session, servers, blocked)
+            unserved = {**blocked, **outcome.unserved}
+            if lost := [name for name in unserved if name in query.reached]:
+                raise _unreachable(demand, lost, unserved)
         except Infeasible as refusal:
             if taken:
                 raise Conflict("; ".join(taken)) from refusal
             unsaid = [cause for cause in passed_over if cause not in str(refusal)]
             raise Infeasible(refusal.receivers, [*refusal.bottlenecks, *unsaid]) from None
-        return replace(outcome, unserved={**blocked, **outcome.unserved})
+        return replace(outcome, unserved=unserved)
 
     async def _run(
         self, query: Query, session: Session | None, servers: list[Server], blocked: Mapping[str, str]
@@ -196,6 +200,11 @@ class Router:
                         crossings[key], shortages[key] = int(room // bps), self._ledger.describe_shortage(place, number)
         shortages.update(frozen)
         return Limits(crossings, nodes, frozenset(frozen)), shortages
+
+
+def _unreachable(demand: Demand, names: list[str], why: Mapping[str, str]) -> Infeasible:
+    causes = dict.fromkeys(why[name] for name in names)
+    return Infeasible([Unserved(name, demand.bounds[name], None) for name in names], list(causes))
 
 
 def _covers(servers: list[Server], chain: tuple[str, ...]) -> bool:

@@ -149,7 +149,11 @@ class Session:
         return self.layout.tree.group
 
     @property
+    def reached(self) -> set[str]:
+        """The receivers that, for all the controller knows, have a whole path. Late is better than never."""
+        return set(self.health.of_paths.delays_ms)
+
+    @property
     def working(self) -> set[str]:
-        """The receivers that, for all the controller knows, have a timely path. No change may cost them that."""
-        paths = self.health.of_paths
-        return paths.delays_ms.keys() - paths.having("late")
+        """Those of them whose path is timely. No change may cost them that."""
+        return self.reached - self.health.of_paths.having("late")

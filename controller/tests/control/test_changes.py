@@ -187,3 +187,13 @@ def test_a_patch_during_a_failure_does_not_put_packets_at_risk_ever_after(sim):
     asking.patch_link(sim, "west", "north", cost=50)
     sim.run(5)
     assert stream.stop().whole_for() == ["tv1", "tv4"]
+
+
+def test_a_drain_moves_receivers_that_are_late_either_way(sim):
+    sim.create(REQUEST, delay_bound_ms=30)
+    sim.set_delay("west", "north", 60)
+    sim.set_delay("west", "south", 70)
+    sim.run(20)
+    assert sim.session()["plan"]["servers"] == ["nfv1"]
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    assert (sim.session()["plan"]["servers"], sim.plane.reached("cam", GROUP)) == (["nfv2"], ["tv1", "tv2"])

@@ -287,3 +287,17 @@ def test_a_session_within_one_switch_is_not_called_active_once_that_has_died(sim
     sim.set_power(EAST, True)
     sim.run(0.1)
     assert (asking.state(sim), sim.plane.reached("tv1", GROUP)) == ("active", ["tv3"])
+
+
+@pytest.mark.parametrize("hindrance", ["no control channel", "refusals"])
+def test_a_late_receiver_keeps_its_path_when_no_other_can_be_written(sim, hindrance):
+    sim.create(PLAIN)
+    stream = Stream(sim, "cam", GROUP, gap_s=0.02)
+    if hindrance == "refusals":
+        sim.refusing.add(EAST)
+    else:
+        sim.set_channel(FAR, False)
+    sim.set_delay("north", "east", 90)
+    sim.run(20)
+    assert "is not under its bound" in asking.problems(sim)["tv2"]
+    assert stream.stop().whole_for() == ["tv1", "tv2"]
