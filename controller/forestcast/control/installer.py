@@ -3,13 +3,13 @@
 Creating, changing, rolling back and mending are all this one operation. It writes only the difference.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from forestcast.control.policy import Policy
 from forestcast.control.session import Layout, Session
-from forestcast.control.switches import Switches, SwitchFault
+from forestcast.control.switches import Switch, Switches, SwitchFault
 from forestcast.control.tasks import Future, Loop, wait_for_all
 from forestcast.rules.entries import IN_PORT, Match, Write
 from forestcast.rules.labels import Labelled, label
@@ -54,6 +54,9 @@ class Installer:
                 needed += [rule for rule in rules if not switch.mirror.holds(session.number, rule)]
             elif not all(_is_kept(rule, session.layout.rules.get(dpid, ())) for rule in rules):
                 raise SwitchFault(switch, switch.why_unwritable)
+        # Asked first, or a move that cannot fit would be half written and taken back each time that it is tried.
+        for dpid, count in Counter(r.dpid for r in needed if self._switches[r.dpid].mirror.needs_group(r)).items():
+            _check_groups(self._switches[dpid], count)
         for batch in rounds(needed, lambda rule: self._switches[rule.dpid].mirror.flow(rule.match) is not None):
             await self._put(session, batch)
 
@@ -144,8 +147,8 @@ class Installer:
                 switch = self._switches[rule.dpid]
                 if not switch.writable:
                     raise SwitchFault(switch, switch.why_unwritable)
-                if switch.mirror.needs_group(rule) and not switch.mirror.free_groups:
-                    raise SwitchFault(switch, f"has none of its {switch.mirror.max_groups} groups free")
+                if switch.mirror.needs_group(rule):
+                    _check_groups(switch, 1)
                 writes[rule.dpid] += switch.mirror.put(session.number, rule)
         finally:  # The mirrors already reflect these writes, so they must be sent.
             await wait_for_all(self._send(session, writes))
@@ -155,6 +158,11 @@ class Installer:
 
     def _drained_at(self, layout: Layout) -> float:
         return self._loop.time + self._policy.drain_s + min(layout.plan.max_delay_ms / 1000, self._policy.max_settle_s)
+
+
+def _check_groups(switch: Switch, needed: int) -> None:
+    if (free := switch.mirror.free_groups) < needed:
+        raise SwitchFault(switch, f"has {free} of its {switch.mirror.max_groups} groups free, and needs {needed}")
 
 
 def _is_kept(rule: Rule, held: Iterable[Rule]) -> bool:

@@ -150,3 +150,12 @@ def test_what_comes_back_goes_to_the_highest_priority_however_many_wait(simulate
     sim.set_link("west", "south", True)
     sim.run(5)
     assert [number for number in range(1, last + 1) if asking.state(sim, str(number)) == "active"] == [last]
+
+
+def test_a_cheaper_plan_that_a_switch_has_no_groups_to_move_to_writes_nothing(simulate):
+    sim = simulate(max_groups={4: 1})
+    sim.create(PLAIN)
+    sim.writes.clear()
+    asking.patch_link(sim, "west", "north", cost=50)
+    sim.run(30)
+    assert (asking.way(sim), sim.writes) == ("north", [])
