@@ -115,6 +115,7 @@ class Controller:
     def close(self) -> None:
         """Store what is not yet stored. The switches keep their rules."""
         self._parts.registry.flush()
+        self._parts.inventory.flush()
 
     def _run(self) -> None:
         while True:
@@ -128,6 +129,7 @@ class Controller:
             await self._loop.sleep(FLUSH_S)
             await self._rush_over()
             self._parts.registry.flush(STORED_PER_FLUSH)
+            self._parts.inventory.flush()
 
     async def _rush_over(self) -> None:
         while self.in_a_rush:

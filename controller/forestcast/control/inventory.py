@@ -1,9 +1,11 @@
 """What operators have declared: the network file, overlaid with the changes made through the API."""
 
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 from forestcast.control.store import REMOVE, Kind, Record, Store
+from forestcast.errors import StoreError
 from forestcast.network.model import Host, Link, Network, Server
 
 
@@ -17,6 +19,9 @@ class Inventory:
         self.servers = {server.name: server for server in network.servers}
         self._in_file = {*self.hosts, *self.servers}
         self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
+        self._bridges: dict[str, str] = store.read("bridge")
+        """By dpid. A stored session's switches are named before they connect, and the file may know them by these."""
+        self._new_bridges: set[str] = set()
         self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
         for link in network.links:
             self._links.setdefault((link.a, link.b), []).append((link.a_port, link.b_port, link))
@@ -36,15 +41,28 @@ class Inventory:
         self._link_changes: dict[str, dict[str, Any]] = store.read("link")
 
     def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
-        """The file's name for the dpid; else `hint`, if the file has that switch with no dpid; else `s<dpid>`."""
+        """The file's name for the dpid; else its bridge's or `hint`, if the file has no dpid for it; else `s<dpid>`."""
         if dpid in self._by_dpid:
             return self._by_dpid[dpid]
-        if hint in self.switches and self.switches[hint].dpid is None and hint not in taken:
-            return hint
+        for name in self._bridges.get(str(dpid), hint), hint:
+            if name in self.switches and self.switches[name].dpid is None and name not in taken:
+                return name
         name = f"s{dpid}"
         while name in taken or name in self.hosts or name in self.servers or name in self._by_dpid.values():
             name += "'"
         return name
+
+    def note_bridge(self, dpid: int, name: str) -> None:
+        if name and self._bridges.get(str(dpid)) != name:
+            self._bridges[str(dpid)] = name
+            self._new_bridges.add(str(dpid))
+
+    def flush(self) -> None:
+        """Store the bridges' names. Nothing waits for them, so a full disk only puts it off."""
+        if self._new_bridges:
+            with suppress(StoreError):
+                self._store.write([("bridge", dpid, self._bridges[dpid]) for dpid in self._new_bridges])
+                self._new_bridges.clear()
 
     def link_terms(self, link_id: str, a: str, a_port: int, b: str, b_port: int) -> tuple[float, float | None]:
         """A live link's cost and declared capacity."""

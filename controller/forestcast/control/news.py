@@ -20,7 +20,8 @@ class News:
         self._lost_at: dict[Place, float] = {}
 
     def switch_up(self, event: SwitchUp) -> None:
-        switch = self._topology.switch(event.dpid, event.bridge_name)
+        self._parts.inventory.note_bridge(event.dpid, event.bridge_name)
+        switch = self._topology.switch(event.dpid)
         self._parts.discovery.switch_up(event.dpid, event.ports, self._loop.now)
         self._parts.switches.connect(switch, event)
         self._tell(f"switch {switch.name} (dpid {switch.dpid}) connected")

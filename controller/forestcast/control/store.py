@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 APPLICATION_ID = 0x46435354  # "FCST"
 FILE_NAME = "forestcast.db"
 
-Kind = Literal["meta", "session", "host", "server", "drained", "link"]
+Kind = Literal["meta", "session", "host", "server", "drained", "link", "bridge"]
 Record = tuple[Kind, str, Any]
 
 REMOVE = object()

@@ -142,3 +142,14 @@ def test_what_was_declared_at_run_time_follows_a_switch_that_the_file_has_rename
     sim.run(5)
     assert asking.state(sim) == "active"
     assert asking.join(sim, "tv2")["plan"]["receivers"][1]["path"][-3:] == ["east", "far", "tv2"]
+
+
+def test_a_new_file_can_name_switches_that_carry_sessions_by_their_bridges(simulate):
+    sim = simulate(declared=False)
+    sim.create(PLAIN, source=str(sim.plane.place("cam")), receivers=[str(sim.plane.place("tv1"))])
+    sim.crash()
+    network = sim.plane.network
+    sim.declared = replace(network, switches=tuple(replace(switch, dpid=None) for switch in network.switches))
+    sim.start()
+    sim.run(5)
+    assert [asking.state(sim), sim.create(REQUEST, group="239.2.2.2")["state"]] == ["active", "active"]

@@ -129,7 +129,8 @@ class Simulation:
         if self.controller is not None and dpid not in self.headless and dpid not in self.plane.dead:
             self._connections[dpid] = object()
             ports = tuple(self._port(Place(dpid, number)) for number in sorted(self.plane.ports[dpid]))
-            self._handle(m.SwitchUp(dpid, ports, "", self.plane.tables[dpid].max_groups, range(1, 100)))
+            bridge = next(name for name, its in self.plane.dpids.items() if its == dpid)
+            self._handle(m.SwitchUp(dpid, ports, bridge, self.plane.tables[dpid].max_groups, range(1, 100)))
 
     def set_channel(self, dpid, up):
         if up:
