@@ -19,7 +19,7 @@ from forestcast.control.session import Demand, Session
 from forestcast.control.views import SessionSummary, SessionView
 from forestcast.errors import Conflict, InvalidInput, NotFound
 from forestcast.network.names import quoted, suggest
-from forestcast.planning.request import Receiver, Request, SessionPatch
+from forestcast.planning.request import MAX_RECEIVERS, Receiver, Request, SessionPatch
 
 _NO_NEW_PLAN = {"priority", "open_to_joins", "receivers"}
 """A change of only these edits the tree in place."""
@@ -102,6 +102,8 @@ class Operator(Declarations):
         def joined(session: Session) -> Request:
             if receiver.host in session.demand.receivers:
                 raise Conflict(f"{receiver.host} is already a receiver of session {session.id}")
+            if len(session.demand.receivers) >= MAX_RECEIVERS:
+                raise InvalidInput(f"session {session.id} has {MAX_RECEIVERS} receivers, which is the most")
             entry = receiver.host if receiver.delay_bound_ms is None else receiver
             return session.request.model_copy(update={"receivers": (*session.request.receivers, entry)})
 

@@ -22,6 +22,13 @@ def rule_count(sim):
     return sum(len(table.flows) for table in sim.plane.tables.values())
 
 
+def test_joins_cannot_take_a_session_past_what_a_stored_request_may_hold(sim, monkeypatch):
+    sim.create(REQUEST)
+    monkeypatch.setattr("forestcast.control.operator.MAX_RECEIVERS", 2)
+    with pytest.raises(InvalidInput, match="has 2 receivers, which is the most"):
+        asking.join(sim, "tv4")
+
+
 def test_joins_and_leaves_disturb_no_one_else(sim):
     stream, rules = streaming(sim), rule_count(sim)
     asking.join(sim, "tv4")
