@@ -163,12 +163,16 @@ def test_malformed_http_is_refused_and_harms_nothing(serve, garbage):
 
 
 def test_an_answer_is_freed_without_the_cycle_collector(serve):
+    def answers():
+        return sum(type(thing) is flask.Response for thing in gc.get_objects())
+
     api = serve()
     gc.collect()
     gc.disable()
+    before = answers()
     try:
         for _ in range(20):
             api.get("/healthz")
-        wait_until(lambda: not any(type(thing) is flask.Response for thing in gc.get_objects()))
+        wait_until(lambda: answers() <= before)
     finally:
         gc.enable()
