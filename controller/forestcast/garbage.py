@@ -12,7 +12,7 @@ class Collector:
 
     def __init__(self, now: float) -> None:
         gc.freeze()
-        gc.set_threshold(50_000, 1, 1 << 30)
+        gc.set_threshold(10_000, 1, 1 << 30)
         self._look_at, self._blocks = now + LOOK_S, sys.getallocatedblocks()
 
     def tick(self, now: float, in_a_rush: bool) -> None:

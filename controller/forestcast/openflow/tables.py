@@ -113,9 +113,12 @@ def read_session_match(rule: Rule) -> Match | None:
     return match
 
 
-@lru_cache(maxsize=1 << 14)
+@lru_cache(maxsize=1024)
 def _read_match(fields: bytes) -> Match | None:
-    """Cached, like the readers below, since the same few turn up on many switches."""
+    """Cached, like the readers below, since the same few turn up on many switches.
+
+    The caches are small because sessions come and go: large ones would go on filling with the dead for a long time.
+    """
     values = wire.read_fields(fields)
     layout = _ADDRESS_FIELDS.get(values.pop(wire.ETH_TYPE, b""))
     if layout is None:
@@ -171,7 +174,7 @@ def _rule(flow: Flow, instructions: bytes = b"") -> Rule:
     return Rule(cookie, cookies.SESSION_PRIORITY, fields, instructions)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _address_fields(group: str, source: str | None) -> bytes:
     ethertype, family = (wire.IPV6, socket.AF_INET6) if ":" in group else (wire.IPV4, socket.AF_INET)
     destination, origin, _ = _ADDRESS_FIELDS[ethertype]
@@ -179,12 +182,12 @@ def _address_fields(group: str, source: str | None) -> bytes:
     return fields + wire.field(origin, socket.inet_pton(family, source)) if source else fields
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _vlan_field(tag: int | None) -> bytes:
     return wire.field(wire.VLAN_VID, (0 if tag is None else _TAG_PRESENT | tag).to_bytes(2))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> bytes:
     actions = _POP if tagged else b""
     if group_id is not None:
@@ -198,7 +201,7 @@ def _read_flow(rule: Rule, match: Match) -> Flow:
     return Flow(shared(int, rule.cookie & cookies.NUMBER_MASK), match, None if rule.timeout_s else group_id, meter_id)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _read_targets(tagged: bool, data: bytes) -> tuple[int | None, int | None]:
     """The group, unless the instructions are not just those of `_instructions`; and the meter."""
     instructions = wire.read_instructions(data)
@@ -209,7 +212,7 @@ def _read_targets(tagged: bool, data: bytes) -> tuple[int | None, int | None]:
     return group_id, int.from_bytes(meter[0][1]) if meter else None
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _bucket(bucket: Bucket) -> bytes:
     tagging = b"" if bucket.tag is None else _PUSH + wire.action(wire.SET_FIELD, _vlan_field(bucket.tag))
     actions = tagging + wire.output(bucket.port)
@@ -231,6 +234,6 @@ def _read_bucket(item: bytes) -> Bucket | None:
     return None
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _text(address: bytes) -> str:
     return sys.intern(str(ipaddress.ip_address(address)))
