@@ -129,6 +129,7 @@ def run(condition: str, minutes: float, seed: int) -> bool:
         listeners = [(stream, lab.listen(host, stream.group)) for stream in streams for host in RECEIVERS]
         for stream, listener in listeners:
             listener.wait_for(stream, count=1)
+        time.sleep(Policy().tidy_s + 2)  # The joins just made may rightly be followed by a move to a cheaper tree.
         watch, starts = Watch(lab), {stream: stream.sent for stream in streams}
         if condition == "starved":
             starve(lab, 60 * minutes, random.Random(seed))
