@@ -65,11 +65,13 @@ _SERVER = {
     "transparent": False,
     "watch": False,
     "drained": False,
+    "sessions": 1,
     "state": "up",
 }
 _TOPOLOGY = {
     "switches": [{"name": "nyc", "dpid": 1, **_SWITCH}, {"name": "chi", "dpid": 2, **_SWITCH}],
     "links": [_LINK],
+    "lost_links": [],
     "hosts": [_HOST],
     "servers": [_SERVER],
 }

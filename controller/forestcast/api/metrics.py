@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessColle
 from prometheus_client.registry import Collector
 
 from forestcast.control.messages import Took
-from forestcast.control.views import LinkView, ServerView, SessionSummary, State, SwitchView, TopologyView
+from forestcast.control.views import LinkView, LostLinkView, ServerView, SessionSummary, State, SwitchView, TopologyView
 
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 _WORK = {
@@ -50,7 +50,7 @@ class _Snapshot(Collector):
         yield _family("store_ok", "0 while the state store cannot be written.", [({}, self.store_ok)])
         for families in (
             _switches(self.topology["switches"]),
-            _links(self.topology["links"]),
+            _links(self.topology["links"], self.topology["lost_links"]),
             _servers(self.topology["servers"]),
             _sessions(self.sessions),
         ):
@@ -76,9 +76,14 @@ def _switches(switches: Sequence[SwitchView]) -> Iterator[Metric]:
     yield _family("switch_groups_capacity", "Group entries it can hold.", ((k, s["max_groups"]) for k, s in rows))
 
 
-def _links(links: Sequence[LinkView]) -> Iterator[Metric]:
-    rows = [({"link": link["id"], "a": link["a"], "b": link["b"]}, link) for link in links]
+def _links(links: Sequence[LinkView], lost: Sequence[LostLinkView]) -> Iterator[Metric]:
+    def labels(link: LinkView | LostLinkView) -> dict[str, str]:
+        return {"link": link["id"], "a": link["a"], "b": link["b"]}
+
+    rows = [(labels(link), link) for link in links]
     yield _family("links", "Live links.", [({}, len(links))])
+    ups = [*((k, 1) for k, _ in rows), *((labels(link), 0) for link in lost)]
+    yield _family("link_up", "1 while it is live, and 0 for a day after it has failed.", ups)
     yield _family("link_delay_seconds", "Measured one-way delay.", ((k, v["delay_ms"]) for k, v in rows), 1e-3)
     yield _family("link_jitter_seconds", "Measured jitter.", ((k, v["jitter_ms"]) for k, v in rows), 1e-3)
     capacities = ((k, v["capacity_mbps"]) for k, v in rows)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 Cell = str | tuple[str, str]
 """Text, or text and its rich style."""
 
-STATE_STYLES = {"active": "green", "up": "green", "degraded": "yellow", "drained": "yellow"}
+STATE_STYLES = {"active": "green", "up": "green", "degraded": "yellow", "draining": "yellow", "drained": "yellow"}
 
 
 def printable(text: object) -> str:

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 View = Mapping[str, Any]
 
 _RETRY_S = 1
+_SERVER_COLUMNS = ("Server", "State", "Switch", ">Port", "Functions", ">Delay ms", ">Cost", ">Mbit/s", ">Sessions")
+_ANY_NUMBER_OF_GROUPS = 0xFFFFFF00
+"""What a switch with no limit of its own reports."""
 
 
 def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = None) -> None:
@@ -31,9 +34,10 @@ def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = No
         say("No switch has connected yet. Point each at the controller's OpenFlow port, with OpenFlow 1.3.")
     sections = (
         ("switches", _switch_row, ("Switch", ">Dpid", "Control", ">Groups")),
-        ("links", _link_row, ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Used Mbit/s", ">Capacity")),
+        ("links", _link_row, ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Mbit/s there / back")),
+        ("lost_links", _lost_row, ("Link down", "Between", "Since, UTC", "Cause")),
         ("hosts", _host_row, ("Host", "Switch", ">Port", "Addresses", "Known from")),
-        ("servers", _server_row, ("Server", "State", "Switch", ">Port", "Functions", ">Delay ms", ">Cost", ">Mbit/s")),
+        ("servers", _server_row, _SERVER_COLUMNS),
     )
     for key, row, columns in sections:
         if answer[key]:
@@ -43,13 +47,19 @@ def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = No
 
 def _switch_row(switch: View) -> list[Cell]:
     control = ("connected", "green") if switch["connected"] else ("lost", "red")
-    return [switch["name"], str(switch["dpid"]), control, _share(switch["groups_used"], switch["max_groups"])]
+    most = None if switch["max_groups"] == _ANY_NUMBER_OF_GROUPS else switch["max_groups"]
+    return [switch["name"], str(switch["dpid"]), control, _share(switch["groups_used"], most)]
 
 
 def _link_row(link: View) -> list[Cell]:
-    used = f"{number(link['used_ab_mbps'])} / {number(link['used_ba_mbps'])}"
-    figures = (ms(link["delay_ms"]), ms(link["jitter_ms"]), number(link["cost"]), used, number(link["capacity_mbps"]))
+    used = f"{number(link['used_ab_mbps'])} / {_share(link['used_ba_mbps'], link['capacity_mbps'])}"
+    figures = (ms(link["delay_ms"]), ms(link["jitter_ms"]), number(link["cost"]), used)
     return [link["id"], f"{link['a']} - {link['b']}", *figures]
+
+
+def _lost_row(link: View) -> list[Cell]:
+    since = link["since"].partition(".")[0].replace("T", " ")
+    return [(link["id"], "red"), f"{link['a']} - {link['b']}", since, link["cause"]]
 
 
 def _host_row(host: View) -> list[Cell]:
@@ -61,7 +71,8 @@ def _host_row(host: View) -> list[Cell]:
 def _server_row(server: View) -> list[Cell]:
     ports = ", ".join(str(port) for port in (server["port"], server["return_port"]) if port) or "-"
     figures = (ms(server["delay_ms"]), number(server["cost"]), _share(server["used_mbps"], server["capacity_mbps"]))
-    return [server["name"], state(server["state"]), server["switch"], ports, ", ".join(server["functions"]), *figures]
+    where = (server["switch"], ports, ", ".join(server["functions"]))
+    return [server["name"], state(server["state"]), *where, *figures, str(server["sessions"])]
 
 
 def _share(used: float, limit: float | None) -> str:
@@ -124,5 +135,6 @@ def _describe(kind: str, data: View, told: dict[str, Any]) -> list[list[Cell]]:
     told[data["id"]] = history[-1] if history else None
     name = f"session {data['id']} ({data['request']['group']})"
     lines: list[list[Cell]] = [[f"{name} {entry['event']}: {entry['detail']}"] for entry in news] or [[name]]
-    lines[-1] += [" [", state(data["state"]), *((f"; {cause(item)}", "red") for item in data["problems"]), "]"]
+    untold = [item for item in data["problems"] if not any(item["cause"] in entry["detail"] for entry in news)]
+    lines[-1] += [" [", state(data["state"]), *((f"; {cause(item)}", "red") for item in untold), "]"]
     return lines

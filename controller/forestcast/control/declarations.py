@@ -32,7 +32,7 @@ class Declarations:
         self._topology, self._inventory, self._registry = parts.topology, parts.inventory, parts.registry
 
     def topology(self) -> TopologyView:
-        return describe_topology(self._topology, self._parts.ledger)
+        return describe_topology(self._topology, self._parts.ledger, self._parts.losses.recent(), self._registry.live())
 
     def put_host(self, host: Host) -> tuple[HostView, bool]:
         """Also says whether the host is new."""
@@ -66,7 +66,7 @@ class Declarations:
         self._inventory.put_server(server, self._topology.dpids.get(server.switch))
         self._replaced(old, server, f"server {server.name} was declared")
         self._terms_changed(self._registry.through(server.name))
-        return describe_server(server, self._topology, self._parts.ledger), old is None
+        return self._describe(server), old is None
 
     async def drain_server(self, name: str, drained: bool) -> ServerView:
         """Returns once the sessions that can move off the server have done so."""
@@ -75,7 +75,7 @@ class Declarations:
         if drained:
             await self._registry.updates_done()
         await self._keeper.attend(self._registry.through(name))
-        return describe_server(server, self._topology, self._parts.ledger)
+        return self._describe(server)
 
     async def delete_server(self, name: str) -> None:
         """Its sessions are moved first. If one has nowhere to go, the server stays."""
@@ -100,6 +100,9 @@ class Declarations:
         self._terms_changed(self._registry.over_link(link.a))
         self._announce(f"{self._topology.describe(link.a)} has a new cost or capacity")
         return describe_link(link, self._topology, ledger)
+
+    def _describe(self, server: Server) -> ServerView:
+        return describe_server(server, self._topology, self._parts.ledger, len(self._registry.through(server.name)))
 
     def _placed(self, item: Item) -> Item:
         """The item with its switch by name, once it is sure that it can be where it says."""

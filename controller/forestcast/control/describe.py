@@ -1,15 +1,19 @@
 """Sessions and the topology as operators see them."""
 
+from collections import Counter
 from dataclasses import asdict, replace
+from datetime import UTC, datetime
 from typing import Any, cast
 
 from forestcast.control.capacity import Ledger
+from forestcast.control.losses import Loss
 from forestcast.control.session import Session
 from forestcast.control.switches import Switch
 from forestcast.control.topology import Topology, link_id
 from forestcast.control.views import (
     HostView,
     LinkView,
+    LostLinkView,
     ServerView,
     SessionSummary,
     SessionView,
@@ -18,6 +22,10 @@ from forestcast.control.views import (
 )
 from forestcast.discovery.facts import LiveLink
 from forestcast.network.model import Host, Server
+
+
+def describe_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
 
 
 def describe_session(session: Session) -> SessionView:
@@ -48,8 +56,9 @@ def summarise_session(session: Session) -> SessionSummary:
     }
 
 
-def describe_topology(topology: Topology, ledger: Ledger) -> TopologyView:
+def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], sessions: list[Session]) -> TopologyView:
     inventory = topology.inventory
+    users = Counter(name for session in sessions for name in session.layout.plan.servers)
     links = sorted(topology.discovery.links(), key=lambda link: link.a)
     # A switch that has gone stays on the map only while a link still leads to it.
     linked = {end.dpid for link in links for end in (link.a, link.b)}
@@ -64,8 +73,9 @@ def describe_topology(topology: Topology, ledger: Ledger) -> TopologyView:
     return {
         "switches": [_describe_switch(switch, topology) for switch in switches],
         "links": [describe_link(link, topology, ledger) for link in links],
+        "lost_links": [_describe_loss(loss, topology) for loss in losses],
         "hosts": hosts,
-        "servers": [describe_server(server, topology, ledger) for server in inventory.servers.values()],
+        "servers": [describe_server(item, topology, ledger, users[name]) for name, item in inventory.servers.items()],
     }
 
 
@@ -94,13 +104,28 @@ def describe_host(host: Host, topology: Topology) -> HostView:
     return {"name": host.name, "switch": host.switch, "port": port, "ip": host.ip, "ipv6": host.ipv6, "learned": False}
 
 
-def describe_server(server: Server, topology: Topology, ledger: Ledger) -> ServerView:
+def describe_server(server: Server, topology: Topology, ledger: Ledger, sessions: int) -> ServerView:
     if server.name in topology.silent_servers:
         state = "silent"
+    elif topology.server_fault(server):
+        state = "down"
     else:
-        state = "down" if topology.server_fault(server) else "drained" if server.drained else "up"
-    extra = {"functions": list(server.functions), "used_mbps": ledger.used_mbps(server.name), "state": state}
-    return cast(ServerView, {**asdict(server), **extra})
+        state = "up" if not server.drained else "draining" if sessions else "drained"
+    extra = {"functions": list(server.functions), "used_mbps": ledger.used_mbps(server.name), "sessions": sessions}
+    return cast(ServerView, {**asdict(server), **extra, "state": state})
+
+
+def _describe_loss(loss: Loss, topology: Topology) -> LostLinkView:
+    a, b = loss.link.a, loss.link.b
+    return {
+        "id": link_id(loss.link),
+        "a": topology.switches[a.dpid].name,
+        "b": topology.switches[b.dpid].name,
+        "a_port": a.port,
+        "b_port": b.port,
+        "since": describe_time(loss.at),
+        "cause": loss.cause,
+    }
 
 
 def _describe_switch(switch: Switch, topology: Topology) -> SwitchView:

@@ -78,6 +78,7 @@ class News:
         if link is None:
             return
         self._topology.link_changed(change)
+        self._parts.losses.note(change)
         sessions, name = self._registry.over_link(link.a), self._name(link)
         self._keeper.wake(sessions, urgent=after is None)
         if bool(before and before.confirmed) != bool(after and after.confirmed):

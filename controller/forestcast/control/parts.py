@@ -6,6 +6,7 @@ from forestcast.control.capacity import Ledger
 from forestcast.control.endpoints import Endpoints
 from forestcast.control.installer import Installer
 from forestcast.control.inventory import Inventory
+from forestcast.control.losses import Losses
 from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
 from forestcast.control.registry import Registry
@@ -31,6 +32,7 @@ class Parts:
         self.inventory = Inventory(store, network)
         self.switches = Switches(self.loop, self.outbox, policy)
         self.topology = Topology(self.discovery, self.inventory, self.switches)
+        self.losses = Losses(clock)
         self.ledger = Ledger(self.topology)
         self.registry = Registry(store, self.outbox, self.topology, self.ledger, clock)
         self.endpoints = Endpoints(self.loop, self.topology, policy)

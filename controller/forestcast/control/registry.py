@@ -3,12 +3,11 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from forestcast.control.capacity import Ledger, usage_of
-from forestcast.control.describe import describe_session
+from forestcast.control.describe import describe_session, describe_time
 from forestcast.control.health import assess
 from forestcast.control.messages import Notice
 from forestcast.control.outbox import Outbox
@@ -145,8 +144,7 @@ class Registry:
 
     def note(self, session: Session, event: str, detail: str) -> None:
         """Add to the session's history and to the log."""
-        time = datetime.fromtimestamp(self._clock(), UTC).isoformat(timespec="milliseconds")
-        session.history.append({"time": time, "event": event, "detail": detail})
+        session.history.append({"time": describe_time(self._clock()), "event": event, "detail": detail})
         level = logging.WARNING if event in ("degraded", "down", "stuck") else logging.INFO
         log.log(
             level, "session %s (%s from %s) %s: %s", session.id, session.group, session.request.source, event, detail

@@ -124,7 +124,7 @@ class Repairer:
         started, old = self._loop.now, self._registry.current(session).layout
         complaint = await self._edit(session, Query(old.demand, session.working, old.plan, reached=session.reached))
         self._record(session, old, "rerouted", f"{some(drained)} is drained", started)
-        return complaint
+        return complaint and f"it stays on {some(drained)}, which is being drained, since otherwise {complaint}"
 
     def _left_uncured(self, session: Session) -> frozenset[Problem]:
         """What the planner could do nothing about, as opposed to what has gone wrong since."""

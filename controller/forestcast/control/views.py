@@ -82,6 +82,19 @@ class LinkView(TypedDict):
     used_ba_mbps: float
 
 
+class LostLinkView(TypedDict):
+    """A link that has failed within the last day, and has not returned."""
+
+    id: str
+    a: str
+    b: str
+    a_port: int
+    b_port: int
+    since: str
+    """UTC, as ISO 8601."""
+    cause: str
+
+
 class HostView(TypedDict):
     name: str
     switch: str
@@ -104,11 +117,15 @@ class ServerView(TypedDict):
     transparent: bool
     watch: bool
     drained: bool
-    state: Literal["up", "drained", "down", "silent"]
+    sessions: int
+    """How many pass through it."""
+    state: Literal["up", "draining", "drained", "down", "silent"]
+    """`draining`: it takes no new session, but some have not moved off it."""
 
 
 class TopologyView(TypedDict):
     switches: list[SwitchView]
     links: list[LinkView]
+    lost_links: list[LostLinkView]
     hosts: list[HostView]
     servers: list[ServerView]

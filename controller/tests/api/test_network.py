@@ -33,6 +33,16 @@ def test_the_topology_has_each_live_link_once_with_its_measured_delay(api):
     assert link["id"] not in [other["id"] for other in api.get("/v1/topology")["links"]]
 
 
+def test_a_link_that_is_down_is_listed_with_its_cause_until_it_returns(api):
+    link_id = link_between(api.get("/v1/topology"), "west", "east")["id"]
+    api.set_link("west", "east", up=False)
+    (lost,) = api.get("/v1/topology")["lost_links"]
+    assert (lost["id"], lost["a"], lost["b"], lost["cause"]) == (link_id, "west", "east", "port down")
+    assert (scrape(api)("link_up", link=link_id), sum(scrape(api)("link_up"))) == ([0], 5)
+    api.set_link("west", "east", up=True)
+    assert (api.get("/v1/topology")["lost_links"], scrape(api)("link_up", link=link_id)) == ([], [1])
+
+
 @pytest.mark.parametrize("kind", ["hosts", "servers"])
 @pytest.mark.parametrize("name", ["caméra 2", "rack/7?#%", 'a"b\\<c>'])
 def test_an_item_is_declared_replaced_and_removed_under_any_name(api, kind, name):

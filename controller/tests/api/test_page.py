@@ -83,6 +83,14 @@ def test_a_cut_link_reroutes_by_events_alone_and_moves_no_switch(api, page):
     assert places(page) == before
 
 
+def test_a_page_that_is_opened_after_a_failure_shows_it(api, page):
+    cut = link(api, "west", "north")
+    api.set_link("west", "north", up=False)
+    page.open(api.server.url)
+    page.wait_for(f"[data-link='{cut}'] .down")
+    page.wait_for("#totals", "5 links")
+
+
 def test_a_session_is_previewed_compared_created_and_deleted(api, page):
     page.open(api.server.url)
     page.wait_for("#sessions", "No sessions yet")

@@ -120,11 +120,13 @@ def test_check_tells_a_script_that_a_session_is_not_active(run, start):
     assert "  tv1 cannot be reached" in run("session show 1").out
 
 
-def test_topology_shows_what_was_measured(run, start):
-    start()
+def test_topology_shows_what_was_measured_and_what_is_down(run, start):
+    api = start()
     shown = run("topology")
     assert shown.out.startswith("5 switches, 6 links, 5 hosts, 2 servers\n")
     assert ["north", "-", "south", "60.00"] in [row[1:5] for row in shown.rows]
+    api.set_link("north", "south", up=False)
+    assert ["north", "-", "south", "port", "down"] in [row[1:4] + row[6:] for row in run("topology").rows]
 
 
 @pytest.mark.parametrize("as_json", [False, True])

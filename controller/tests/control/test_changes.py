@@ -140,8 +140,10 @@ def test_a_drained_server_is_left_and_later_returned_to(simulate):
 
 def test_a_session_with_nowhere_to_go_stays_on_its_drained_server_and_is_still_kept(sim):
     sim.create(REQUEST, servers=["nfv1"])
-    sim.call(lambda op: op.drain_server("nfv1", True))
-    assert "server nfv1 is drained" in sim.session()["history"][-1]["detail"]
+    server = sim.call(lambda op: op.drain_server("nfv1", True))
+    assert (server["state"], server["sessions"]) == ("draining", 1)
+    assert asking.topology(sim)["servers"][0] == server
+    assert sim.session()["history"][-1]["detail"].startswith("it stays on nfv1, which is being drained")
     asking.leave(sim, "tv2")
     sim.set_link("west", "north", False)
     sim.run(0.1)

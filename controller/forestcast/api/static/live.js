@@ -16,7 +16,7 @@ export class Live {
   connection = "connecting";
   /** What is wrong with the controller or the connection to it, in words. */
   trouble = null;
-  /** Links and switches that vanished while the page was open stay in it for a while, with `lostAt` set. */
+  /** Lost links, and for a while the switches that vanished while the page was open, are in it with `lostAt` set. */
   topology = null;
   summaries = null;
   session = null;
@@ -123,18 +123,21 @@ export class Live {
   }
 }
 
-/** The topology `now`, with the switches and links that have lately vanished from it marked by `lostAt`. */
+/** The topology `now`, with its lost links and the switches that have lately vanished marked by `lostAt`. */
 function withLost(now, before) {
-  const lost = (kind, id) => {
-    const present = new Set(now[kind].map((item) => item[id]));
-    return before[kind]
-      .filter((item) => !present.has(item[id]))
-      .map((item) => ({ lostAt: Date.now(), ...item }))
-      .filter((item) => Date.now() - item.lostAt < REMEMBER_LOST_MS);
-  };
+  const names = (switches) => new Set(switches.map(({ name }) => name));
+  const present = names(now.switches);
+  const gone = before.switches
+    .filter(({ name }) => !present.has(name))
+    .map((node) => ({ lostAt: Date.now(), ...node }))
+    .filter(({ lostAt }) => Date.now() - lostAt < REMEMBER_LOST_MS);
   // The order of the switches decides the schematic layout, and a failure should not move them.
-  const switches = [...now.switches, ...lost("switches", "name")].sort((a, b) => (a.name < b.name ? -1 : 1));
-  return { ...now, switches, links: [...now.links, ...lost("links", "id")] };
+  const switches = [...now.switches, ...gone].sort((a, b) => (a.name < b.name ? -1 : 1));
+  const shown = names(switches);
+  const lost = now.lost_links
+    .filter(({ a, b }) => shown.has(a) && shown.has(b))
+    .map((link) => ({ ...link, lostAt: Date.parse(link.since) }));
+  return { ...now, switches, links: [...now.links, ...lost] };
 }
 
 function nullIfMissing(error) {

@@ -27,7 +27,7 @@ const lostSince = ({ lostAt }) => `Seen to be down at ${clock(lostAt)}`;
 
 function describeLink(link) {
   const title = `${link.a} port ${link.a_port} – ${link.b} port ${link.b_port}`;
-  if (link.lostAt) return [title, lostSince(link)];
+  if (link.lostAt) return [title, `${lostSince(link)}: ${link.cause}`];
   return [
     title,
     `Delay ${plain(link.delay_ms)} ms, jitter ${plain(link.jitter_ms)} ms, cost ${plain(link.cost)}`,
