@@ -23,12 +23,19 @@ class _Arrival(NamedTuple):
 
 
 def check(
-    problem: Problem, plan: Plan, limits: Limits | None = None, previous: Plan | None = None, *, timely: bool = True
+    problem: Problem,
+    plan: Plan,
+    limits: Limits | None = None,
+    previous: Plan | None = None,
+    *,
+    timely: bool = True,
+    bandwidth_mbps: float | None = None,
 ) -> None:
     """Raise InvalidPlan unless the plan is a tree of real links and candidate servers, with no idle branch, that
     takes the stream through the whole chain to each receiver under its bound, and states its delays and cost truly.
 
     `previous` is the plan whose paths may cross frozen switches. With `timely` false, bounds may be broken.
+    `bandwidth_mbps` must fit the capacities of the links and servers.
     """
     if sorted(receiver.name for receiver in plan.receivers) != sorted(problem.receivers):
         raise InvalidPlan("the plan's receivers differ from the request's")
@@ -57,6 +64,8 @@ def check(
     if limits is not None:
         _check_counts(plan, arrivals, limits)
         _check_frozen(problem, plan, limits.frozen, previous)
+    if bandwidth_mbps:
+        _check_capacities(problem, plan, bandwidth_mbps)
 
 
 @per_fabric
@@ -114,6 +123,25 @@ def _check_counts(plan: Plan, arrivals: dict[_Node, _Arrival], limits: Limits) -
         for switch, count in Counter(switch for switch, _ in arrivals).items():
             if count > limits.nodes.get(switch, count):
                 raise InvalidPlan(f"{switch} has no room for {count} stages")
+
+
+def _check_capacities(problem: Problem, plan: Plan, mbps: float) -> None:
+    def streams(capacity_mbps: float | None) -> float:
+        return math.inf if capacity_mbps is None else round(capacity_mbps * 1e6) // max(round(mbps * 1e6), 1)
+
+    # Parallel links that a hop cannot tell apart pool their room.
+    room: dict[tuple[object, ...], float] = defaultdict(float)
+    for k in problem.network.links:
+        room[k.a, k.b, k.a_port, k.b_port, k.delay_ms, k.cost] += streams(k.capacity_mbps)
+        room[k.b, k.a, k.b_port, k.a_port, k.delay_ms, k.cost] += streams(k.capacity_mbps)
+    for hop, count in Counter(
+        (h.tail, h.head, h.tail_port, h.head_port, h.delay_ms, h.cost) for h in plan.links
+    ).items():
+        if count > room[hop]:
+            raise InvalidPlan(f"the link from {hop[0]} to {hop[1]} has no room for {count * mbps:g} Mbit/s")
+    for server, _, _ in problem.candidates:
+        if server.name in plan.servers and not streams(server.capacity_mbps):
+            raise InvalidPlan(f"server {server.name} has no room for {mbps:g} Mbit/s")
 
 
 def _check_frozen(problem: Problem, plan: Plan, frozen: frozenset[str], previous: Plan | None) -> None:

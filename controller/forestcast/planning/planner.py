@@ -10,6 +10,7 @@ from typing import Any
 from forestcast.errors import Infeasible
 from forestcast.network.model import Link, Network
 from forestcast.planning.admission import Quota, allotted, overdrawn, quotas_of, usable_graph, within
+from forestcast.planning.bandwidth import shortages_of, with_bottlenecks
 from forestcast.planning.ca import ca
 from forestcast.planning.checker import check
 from forestcast.planning.compiled import Array
@@ -30,28 +31,25 @@ _CONSTRUCTIONS = {"pa": pa, "ca": ca, "emcf": emcf}
 def plan(network: Network, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
     """A cheap tree that takes the stream through the chain to every receiver, under its bound and within `limits`.
 
+    `limits` says what a shared network has left. Without it the network is taken to be empty, and the request's
+    bandwidth must fit the capacities of its links and servers.
+
     Raises InvalidInput for a wrong request. Raises Infeasible, naming each receiver that cannot be served and the
     least delay that it could have. The same input gives the same plan, unless `exact` runs out of time.
     """
-    started, request, limits = time.monotonic(), parse_request(request), limits or Limits()
+    started, request = time.monotonic(), parse_request(request)
+    mbps, limits = request.bandwidth_mbps if limits is None else None, limits or Limits()
     problem, timely = resolve(network, request), request.algorithm != "emcf"
     stages = StageGraph(problem, timely=timely)
-    quotas = quotas_of(stages, limits)
-    graph = usable_graph(stages, limits, quotas)
-    if not problem.receivers:
-        result = Plan(request.algorithm, 0, (), (), ())
-    elif request.algorithm in _CONSTRUCTIONS:
-        result = stages.to_plan(request.algorithm, _constructed(stages, graph, quotas, request.algorithm))
-    elif request.algorithm == "refine":
-        result = stages.to_plan("refine", _refined(stages, graph, quotas, request))
-    else:
-        from forestcast.planning.exact import exact  # HiGHS is loaded only by those who use it.
-
-        proof = exact(graph, quotas, _refined(stages, graph, quotas, request), started + request.time_limit_s)
-        result = stages.to_plan("exact", proof.parents)
-        gap = cost_of(graph, proof.parents) - proof.lower_bound
-        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=proof.optimal)
-    check(problem, result, limits, timely=timely)
+    shortages = list(shortages_of(stages, mbps)) if mbps else []
+    quotas = quotas_of(stages, limits) + [shortage.quota for shortage in shortages]
+    try:
+        result = _solved(stages, usable_graph(stages, limits, quotas), quotas, request, started)
+    except Infeasible as refusal:
+        if not mbps:
+            raise
+        raise with_bottlenecks(refusal, stages, shortages, mbps) from None
+    check(problem, result, limits, timely=timely, bandwidth_mbps=mbps)
     return result
 
 
@@ -60,6 +58,21 @@ def warm_up() -> None:
     network = Network(links=(Link("a", "b", 1), Link("b", "c", 1), Link("a", "c", 1)))
     request = {"source": "a", "receivers": ["b", "c"], "delay_bound_ms": 3}
     graft(network, request, plan(network, request))
+
+
+def _solved(stages: StageGraph, graph: Graph, quotas: list[Quota], request: Request, started: float) -> Plan:
+    if not stages.problem.receivers:
+        return Plan(request.algorithm, 0, (), (), ())
+    if request.algorithm in _CONSTRUCTIONS:
+        return stages.to_plan(request.algorithm, _constructed(stages, graph, quotas, request.algorithm))
+    if request.algorithm == "refine":
+        return stages.to_plan("refine", _refined(stages, graph, quotas, request))
+    from forestcast.planning.exact import exact  # HiGHS is loaded only by those who use it.
+
+    proof = exact(graph, quotas, _refined(stages, graph, quotas, request), started + request.time_limit_s)
+    result = stages.to_plan("exact", proof.parents)
+    gap = cost_of(graph, proof.parents) - proof.lower_bound
+    return replace(result, lower_bound=tidy(result.cost - gap), optimal=proof.optimal)
 
 
 def _constructed(stages: StageGraph, graph: Graph, quotas: list[Quota], algorithm: str) -> Array:
