@@ -17,6 +17,7 @@ from forestcast.errors import Conflict, Infeasible, InvalidInput, Unserved
 from forestcast.network.model import Server
 from forestcast.network.names import quoted, suggest
 from forestcast.planning.limits import Limits
+from forestcast.planning.problem import check_covered
 from forestcast.planning.request import MAX_PRIORITY
 from forestcast.planning.result import Plan
 
@@ -62,12 +63,7 @@ class Router:
             if not fits(known[name], request.chain):
                 offers = ", ".join(known[name].functions) or "nothing"
                 raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
-        offered = {function for server in self._candidates(demand) for function in server.functions}
-        for function in request.chain:
-            if function not in offered:
-                others = {other for server in known.values() for other in server.functions} - {function}
-                hint = suggest(function, others - set(request.chain))
-                raise InvalidInput(f"no candidate server that fits the chain applies {quoted(function)}{hint}")
+        check_covered(request.chain, self._candidates(demand), known.values())
 
     async def route(self, query: Query, session: Session | None, siblings: Iterable[Session]) -> Outcome:
         """`siblings` are the other sessions of the group. Raises Infeasible, Conflict or Unavailable."""

@@ -1,7 +1,7 @@
 """A request with its names looked up in a network."""
 
 import ipaddress
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -94,25 +94,36 @@ def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Ca
         if name not in known and name not in switches:
             raise InvalidInput(f"unknown server {quoted(name)}{suggest(name, [*known, *switches])}")
         server = known.get(name) or Server(name, name, chain)
-        size = len(server.functions)
-        start = next((at for at in range(len(chain)) if size and chain[at : at + size] == server.functions), None)
+        start = _start_in(chain, server)
         if not chain:
             candidates.append(Candidate(server, 0, last_stage))
         elif start is not None:
-            candidates.append(Candidate(server, start, start + size))
+            candidates.append(Candidate(server, start, start + len(server.functions)))
         elif request.servers is not None:
             offers = ", ".join(server.functions) or "nothing"
             raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
-    _check_covered(network, chain, candidates)
+    check_covered(chain, (candidate.server for candidate in candidates), network.servers)
     return tuple(candidate for candidate in candidates if not candidate.server.drained)
 
 
-def _check_covered(network: Network, chain: tuple[str, ...], candidates: list[Candidate]) -> None:
-    offered = {function for candidate in candidates for function in candidate.server.functions}
-    if missing := [function for function in chain if function not in offered]:
-        known = {function for server in network.servers for function in server.functions}
-        for function in missing:
-            if function not in known:
-                hint = suggest(function, sorted(known - set(chain)))
-                raise InvalidInput(f"no server applies {quoted(function)}{hint}")
-        raise InvalidInput(f"no candidate server that fits the chain applies {quoted(missing[0])}")
+def check_covered(chain: tuple[str, ...], candidates: Iterable[Server], servers: Collection[Server]) -> None:
+    """Raise InvalidInput for a function that no candidate applies, and say why none of all the `servers` does."""
+    offered = {function for server in candidates for function in server.functions}
+    if not (missing := [function for function in chain if function not in offered]):
+        return
+    known = {function for server in servers for function in server.functions}
+    for function in missing:
+        if function not in known:
+            raise InvalidInput(f"no server applies {quoted(function)}{suggest(function, sorted(known - set(chain)))}")
+    holders = [server for server in servers if missing[0] in server.functions]
+    if left_out := [server.name for server in holders if _start_in(chain, server) is not None]:
+        raise InvalidInput(f"none of the named servers applies {quoted(missing[0])}; add one that does: {left_out[0]}")
+    raise InvalidInput(
+        f"no server that applies {quoted(missing[0])} fits the chain: {holders[0].name} applies "
+        f"{', '.join(holders[0].functions)} together and in that order, so the chain must contain that run"
+    )
+
+
+def _start_in(chain: tuple[str, ...], server: Server) -> int | None:
+    size = len(server.functions)
+    return next((at for at in range(len(chain)) if size and chain[at : at + size] == server.functions), None)

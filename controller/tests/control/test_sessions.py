@@ -67,6 +67,7 @@ def test_a_declared_host_can_be_named_by_its_address(sim):
         ({"receivers": ["10.9.9.9"]}, "has not been heard from"),
         ({"servers": ["nfv3"]}, "unknown server 'nfv3'"),
         ({"chain": ["marker", "firewall"], "servers": ["nfv1"]}, "not a run of the chain"),
+        ({"chain": ["marker", "firewall"]}, "applies firewall, marker together and in that order"),
         ({"chain": [*CHAIN, "shaper"]}, "applies 'shaper'"),
     ],
 )
