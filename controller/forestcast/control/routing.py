@@ -15,7 +15,7 @@ from forestcast.control.topology import Topology
 from forestcast.discovery.facts import Place
 from forestcast.errors import Conflict, Infeasible, InvalidInput, Unserved
 from forestcast.network.model import Server
-from forestcast.network.names import quoted, suggest
+from forestcast.network.names import quoted, suggest_or_list
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import check_covered
 from forestcast.planning.request import MAX_PRIORITY
@@ -59,7 +59,7 @@ class Router:
         request, known = demand.request, self._topology.inventory.servers
         for name in request.servers or ():
             if name not in known:
-                raise InvalidInput(f"unknown server {quoted(name)}{suggest(name, known)}")
+                raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, list(known))}")
             if not fits(known[name], request.chain):
                 offers = ", ".join(known[name].functions) or "nothing"
                 raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")

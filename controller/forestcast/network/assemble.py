@@ -9,7 +9,7 @@ from typing import Any
 from forestcast.errors import InvalidInput
 from forestcast.network.geography import fibre_delay_ms
 from forestcast.network.model import Link, Network, Switch
-from forestcast.network.names import nearest, quoted, suggest
+from forestcast.network.names import first_few, nearest, quoted, suggest
 from forestcast.network.schema import LinkEntry, NetworkFile
 from forestcast.network.text import Place, describe_place
 from forestcast.network.validation import invalid, validated
@@ -25,7 +25,7 @@ class NetworkWarning(UserWarning):
 
 def warn(name: str, what: str, examples: Sequence[str] = ()) -> None:
     """Issue a NetworkWarning that lists the first few `examples`."""
-    listed = ", ".join(examples[:5]) + (f" and {len(examples) - 5} more" if len(examples) > 5 else "")
+    listed = first_few(examples)
     warnings.warn(f"{name}: {what}{': ' if listed else ''}{listed}", NetworkWarning, stacklevel=2)
 
 

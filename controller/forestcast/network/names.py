@@ -3,12 +3,13 @@
 import difflib
 import itertools
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from forestcast.errors import InvalidInput
 
 MAX_NAME_LENGTH = 128
 _MAX_COMPARED = 20_000
+_MAX_LISTED = 5
 _JOINERS = {0x200C: None, 0x200D: None}  # Invisible, but part of Persian and Indic spelling.
 
 
@@ -39,6 +40,21 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """Text to append to an error: ` (did you mean 'x'?)`, or nothing."""
     match = nearest(name, known)
     return "" if match is None else f" (did you mean {quoted(match)}?)"
+
+
+def suggest_or_list(name: str, known: Sequence[str]) -> str:
+    """As `suggest`, but with a few of the known names where none is close."""
+    return suggest(name, known) or (f" (known names: {first_few(known)})" if known else "")
+
+
+def first_few(names: Sequence[str]) -> str:
+    """A list of bounded length.
+
+    >>> first_few("abcdefg")
+    'a, b, c, d, e and 2 more'
+    """
+    more = len(names) - _MAX_LISTED
+    return ", ".join(names[:_MAX_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def quoted(value: object) -> str:

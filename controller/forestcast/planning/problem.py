@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from forestcast.errors import InvalidInput
 from forestcast.network.model import Host, Network, Server, Switch
-from forestcast.network.names import quoted, suggest
+from forestcast.network.names import quoted, suggest_or_list
 from forestcast.planning.memo import per_fabric
 from forestcast.planning.request import Request
 
@@ -65,7 +65,7 @@ def _endpoint(network: Network, hosts: Mapping[str, Host], name: str, role: str)
         return replace(found, name=name)
     if any(server.name == name for server in network.servers):
         raise InvalidInput(f"{role} {quoted(name)} is a server; name a host or a switch")
-    raise InvalidInput(f"unknown {role} {quoted(name)}{suggest(name, [*hosts, *switches])}")
+    raise InvalidInput(f"unknown {role} {quoted(name)}{suggest_or_list(name, [*hosts, *switches])}")
 
 
 def _at_address(network: Network, name: str) -> Host | None:
@@ -92,7 +92,7 @@ def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Ca
     switches, candidates = switches_of(network), []
     for name in (known if chain else ()) if request.servers is None else request.servers:
         if name not in known and name not in switches:
-            raise InvalidInput(f"unknown server {quoted(name)}{suggest(name, [*known, *switches])}")
+            raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, [*known, *switches])}")
         server = known.get(name) or Server(name, name, chain)
         start = _start_in(chain, server)
         if not chain:
@@ -114,7 +114,8 @@ def check_covered(chain: tuple[str, ...], candidates: Iterable[Server], servers:
     known = {function for server in servers for function in server.functions}
     for function in missing:
         if function not in known:
-            raise InvalidInput(f"no server applies {quoted(function)}{suggest(function, sorted(known - set(chain)))}")
+            hint = suggest_or_list(function, sorted(known - set(chain)))
+            raise InvalidInput(f"no server applies {quoted(function)}{hint}")
     holders = [server for server in servers if missing[0] in server.functions]
     if left_out := [server.name for server in holders if _start_in(chain, server) is not None]:
         raise InvalidInput(f"none of the named servers applies {quoted(missing[0])}; add one that does: {left_out[0]}")

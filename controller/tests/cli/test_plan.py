@@ -76,6 +76,8 @@ def test_a_broken_bound_is_marked(run):
         ("plan teaching -r tv11", 2, "did you mean 'tv1'?"),
         ("plan teaching --server nvf1", 2, "did you mean 'nfv1'?"),
         ("plan teaching -a refin", 2, "command line: algorithm: unknown algorithm 'refin' (did you mean 'refine'?)"),
+        ("plan polska -s a -r b -b 80", 2, "(known names: Gdansk, Bydgoszcz, Kolobrzeg, Katowice, Krakow and 7 more)"),
+        ("plan teaching --server x", 2, "unknown server 'x' (known names: nfv1, nfv2, studio,"),
         ("plan teching", 2, "did you mean 'teaching'?"),
         ("plan teaching m.json", 2, "cannot read m.json: no such file (did you mean 'n.json'?)"),
         ("plan n.json", 2, "give a request file"),
