@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from forestcast.planning.request import Request
 
 DEFAULT_URL = "http://127.0.0.1:8080"
+_FLAGS = {"group": "--group", "source": "--source", "receivers": "--receiver", "delay_bound_ms": "--bound"}
 
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 Url = Annotated[str, Option("--url", envvar="FORESTCAST_URL", metavar="URL", help="The controller's API.")]
@@ -70,14 +72,28 @@ def request_beside(network: str) -> str | None:
     return beside if beside and os.path.isfile(beside) else None
 
 
+def require(options: dict[str, Any], keys: Sequence[str], endpoints: Sequence[str] = ()) -> None:
+    """With no request file, refuse `options` that lack any of `keys`. `endpoints` are names that they could hold."""
+    from forestcast.network.names import first_few
+
+    if missing := [key for key in keys if key not in options]:
+        *others, last = (_FLAGS[key] for key in missing)
+        flags = f"{', '.join(others)} and {last}" if others else last
+        cause = (
+            f"the request also needs {flags}"
+            if options
+            else f"give a request file, or describe the request with {flags}"
+        )
+        lacks_names = endpoints and {"source", "receivers"}.intersection(missing)
+        raise InvalidInput(f"{cause} (known names: {first_few(endpoints)})" if lacks_names else cause)
+
+
 def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     """The request in `file` (`-` is standard input), with `options` in place of its own values."""
     from forestcast.network.text import parse_document, read_document, read_limited
     from forestcast.planning.request import parse_request
 
     if file is None:
-        if "delay_bound_ms" not in options:
-            raise InvalidInput("give a request file, or describe the request with --source, --receiver and --bound")
         return parse_request(options, "command line")
     # Checked alone first, so that a fault in an option is not blamed on a line of the file.
     parse_request({"delay_bound_ms": 1, **options, "open_to_joins": True}, "command line")

@@ -53,7 +53,12 @@ def plan(
     loaded = load_network(network, default_delay_ms=default_delay_ms)
     who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
-    wanted = options.read_request(request or options.request_beside(network), who | how)
+    file = request or options.request_beside(network)
+    if file is None:
+        start = [] if servers or chain else ["source"]
+        endpoints = [host.name for host in loaded.hosts] + [switch.name for switch in loaded.switches]
+        options.require(who | how, [*start, "receivers", "delay_bound_ms"], endpoints)
+    wanted = options.read_request(file, who | how)
 
     with waiting("Planning. The first run after an install also compiles the planner."):
         plans = _compare(loaded, wanted) if compare else [forestcast.plan(loaded, wanted).to_dict()]

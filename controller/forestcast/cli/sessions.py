@@ -59,7 +59,11 @@ def create(
     """Create a session from a request file, from options, or from both."""
     who = options.given(group=group, source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, bandwidth_mbps=bandwidth, priority=priority)
-    body = options.read_request(request, who | how | options.given(open_to_joins=open_to_joins)).to_dict()
+    how |= options.given(open_to_joins=open_to_joins)
+    if request is None:
+        needed = {"group": not dry_run, "source": True, "receivers": not open_to_joins, "delay_bound_ms": True}
+        options.require(who | how, [key for key in needed if needed[key]])
+    body = options.read_request(request, who | how).to_dict()
     headers = {} if idempotency_key is None else {"Idempotency-Key": idempotency_key}
     answer = connect(url, ca_file).call("POST", "plans" if dry_run else "sessions", body=body, headers=headers)
     (print_json if as_json else print_plan if dry_run else _print_session)(answer)
