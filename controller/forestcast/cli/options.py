@@ -90,13 +90,16 @@ def require(options: dict[str, Any], keys: Sequence[str], endpoints: Sequence[st
 
 def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     """The request in `file` (`-` is standard input), with `options` in place of its own values."""
-    from forestcast.network.text import parse_document, read_document, read_limited
+    from forestcast.network.text import no_such_file, parse_document, read_document, read_limited
     from forestcast.planning.request import parse_request
 
     if file is None:
         return parse_request(options, "command line")
     # Checked alone first, so that a fault in an option is not blamed on a line of the file.
     parse_request({"delay_bound_ms": 1, **options, "open_to_joins": True}, "command line")
+    has_list = any(isinstance(value, list) for value in options.values())
+    if has_list and file != "-" and not re.search(r"/|\.(json|ya?ml)$", file, re.I) and not os.path.exists(file):
+        raise InvalidInput(f"{no_such_file(file)}; if it belongs to a list, write that with commas, as in -r a,b")
     name = "standard input" if file == "-" else file
     document = parse_document(read_limited(sys.stdin.buffer, name), name) if file == "-" else read_document(file)
     if isinstance(document, dict):

@@ -78,6 +78,8 @@ def test_a_broken_bound_is_marked(run):
         ("plan teaching -a refin", 2, "command line: algorithm: unknown algorithm 'refin' (did you mean 'refine'?)"),
         ("plan polska -s a -r b -b 80", 2, "(known names: Gdansk, Bydgoszcz, Kolobrzeg, Katowice, Krakow and 7 more)"),
         ("plan teaching --server x", 2, "unknown server 'x' (known names: nfv1, nfv2, studio,"),
+        ("plan teaching -r tv1 tv2", 2, "tv2: no such file; if it belongs to a list, write that with commas"),
+        ("plan teaching -r tv1 gone.json", 2, "cannot read gone.json: no such file (did you mean 'n.json'?)\n"),
         ("plan teching", 2, "did you mean 'teaching'?"),
         ("plan teaching m.json", 2, "cannot read m.json: no such file (did you mean 'n.json'?)"),
         ("plan n.json", 2, "request with --source, --receiver and --bound (known names: a, b, c)"),
