@@ -28,15 +28,20 @@ from forestcast.planning.stages import StageGraph, tidy
 _CONSTRUCTIONS = {"pa": pa, "ca": ca, "emcf": emcf}
 
 
-def plan(network: Network, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
+def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
     """A cheap tree that takes the stream through the chain to every receiver, under its bound and within `limits`.
 
+    `network` is a `Network`, or anything that `load_network` takes.
     `limits` says what a shared network has left. Without it the network is taken to be empty, and the request's
     bandwidth must fit the capacities of its links and servers.
 
     Raises InvalidInput for a wrong request. Raises Infeasible, naming each receiver that cannot be served and the
     least delay that it could have. The same input gives the same plan, unless `exact` runs out of time.
     """
+    if not isinstance(network, Network):
+        from forestcast.network.load import load_network  # The controller's workers need no readers.
+
+        network = load_network(network)
     started, request = time.monotonic(), parse_request(request)
     mbps, limits = request.bandwidth_mbps if limits is None else None, limits or Limits()
     problem, timely = resolve(network, request), request.algorithm != "emcf"

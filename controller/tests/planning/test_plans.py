@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from forestcast import Infeasible, InvalidInput, plan
+from forestcast import Infeasible, InvalidInput, network_to_dict, plan
 from forestcast.network.model import Host, Server, Switch
 from planning.problems import network_of
 
@@ -98,3 +98,10 @@ def test_new_links_or_new_hosts_are_never_taken_for_the_old():
     assert plan(NETWORK, REQUEST).cost == 16
     assert plan(replace(NETWORK, hosts=(HOSTS[0], Host("tv1", "nyc"))), REQUEST).cost == 27
     assert plan(replace(NETWORK, links=(replace(NETWORK.links[0], cost=1),)), REQUEST).cost == 6
+
+
+def test_a_network_may_be_given_in_any_form():
+    assert plan("teaching", {"source": "cam", "receivers": ["tv1"], "delay_bound_ms": 30}).cost == 12
+    assert plan(network_to_dict(NETWORK), REQUEST).cost == 16
+    with pytest.raises(InvalidInput, match="a network is a path, a name"):
+        plan(None, REQUEST)
