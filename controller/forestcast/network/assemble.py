@@ -3,13 +3,14 @@
 import dataclasses
 import re
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from forestcast.errors import InvalidInput
 from forestcast.network.geography import fibre_delay_ms
 from forestcast.network.model import Link, Network, Switch
-from forestcast.network.names import first_few, nearest, quoted, suggest
+from forestcast.network.names import first_few, nearest, quoted, slips, suggest
 from forestcast.network.schema import LinkEntry, NetworkFile
 from forestcast.network.text import Place, describe_place
 from forestcast.network.validation import invalid, validated
@@ -81,6 +82,8 @@ class _Assembly:
                 for name, place in list(unlisted.items())[:_MAX_TYPO_CHECKS]:
                     self._refuse_typo(name, place, listed)
             warn(self.name, "links name switches that are not listed under switches", list(unlisted))
+        elif unlisted:
+            self._warn_of_typos(unlisted)
 
         # A controller's inventory may name no switch at all, and leave them to be discovered.
         is_inventory = not self.switches
@@ -96,6 +99,21 @@ class _Assembly:
         if match is not None and re.sub(r"\d", "", match) != re.sub(r"\d", "", name):  # s12 is no typo of s11.
             cause = f"unknown switch {quoted(name)}{suggest(name, [match])}; if it is another, list it under switches"
             raise self._invalid(place, cause)
+
+    def _warn_of_typos(self, places: dict[str, Place]) -> None:
+        """With no list to check against, a typo shows as a name that stands once and is one slip from another."""
+        mentions = Counter(name for link in self.file.links for name in (link.a, link.b))
+        mentions.update(entry.switch for _, entry in self._attached())
+        meant = {}
+        for pair in slips(places):
+            rare, common = sorted(pair, key=mentions.__getitem__)
+            if mentions[rare] == 1 < mentions[common]:
+                meant[rare] = common
+        if meant:
+            doubts = [
+                f"{quoted(name)} in {describe_place('', places[name][:-1])} for {quoted(meant[name])}" for name in meant
+            ]
+            warn(self.name, "these switches are named only once, and may be typos (if not, list all switches)", doubts)
 
     def _link(self, index: int, entry: LinkEntry) -> Link:
         if entry.a == entry.b:

@@ -3,13 +3,14 @@
 import difflib
 import itertools
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from forestcast.errors import InvalidInput
 
 MAX_NAME_LENGTH = 128
 _MAX_COMPARED = 20_000
 _MAX_LISTED = 5
+_MIN_SLIP_LENGTH = 3
 _JOINERS = {0x200C: None, 0x200D: None}  # Invisible, but part of Persian and Indic spelling.
 
 
@@ -34,6 +35,25 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
     wanted = _fold(name[:MAX_NAME_LENGTH])
     matches = difflib.get_close_matches(wanted, folded, n=1) or [key for key in folded if key.startswith(wanted + "_")]
     return folded[matches[0]] if matches else None
+
+
+def slips(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Pairs that differ only in case, by one letter more, or by two letters swapped. Short names and digits never do.
+
+    >>> set(slips(["fra", "fraa", "s1", "s11", "leaf-a", "leaf-b"]))
+    {('fraa', 'fra')}
+    """
+    folded: dict[str, str] = {}
+    for name in names:
+        if len(name) >= _MIN_SLIP_LENGTH and (other := folded.setdefault(name.lower(), name)) != name:
+            yield name, other
+    for text, name in folded.items():
+        for at in (at for at, letter in enumerate(text) if letter.isalpha()):
+            before, letter, following, rest = text[:at], text[at], text[at + 1 : at + 2], text[at + 2 :]
+            swapped = before + following + letter + rest if following.isalpha() else text
+            for variant in (before + following + rest, swapped):
+                if variant != text and variant in folded:
+                    yield name, folded[variant]
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """The network file, and the networks that are known by name."""
 
+import itertools
 import json
 
 import pytest
@@ -141,3 +142,19 @@ def test_numbering_keeps_what_is_given_and_gives_nothing_twice():
     assert network.servers[0].port == 3
     assert [(link.a_port, link.b_port) for link in network.links] == [(3, 4), (1, 2)]
     assert numbered(network) == network
+
+
+def chain_of(*names):
+    return {"links": [{"a": a, "b": b, "delay_ms": 1} for a, b in itertools.pairwise(names)]}
+
+
+@pytest.mark.parametrize("typo", ["romaa", "rma", "rmoa", "Roma"])
+def test_a_typo_is_noticed_with_no_list_of_switches(typo):
+    with pytest.warns(NetworkWarning, match=rf"may be typos .*: '{typo}' in links\[2\] for 'roma'$"):
+        load_network(chain_of("lon", "roma", "par", typo))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("names", ["s2 s1 s11", "sw1 sw12 sw21", "x leaf-a leaf-b", "b a aa", "x fra fraa y"])
+def test_names_in_a_series_are_no_typos(names):
+    load_network(chain_of(*names.split()))
