@@ -76,6 +76,7 @@ class _Assembly:
                 if name not in self.switches:
                     self.switches[name] = Switch(name)
                     unlisted[name] = ("links", index, key)
+        self._refuse_attached_ends(unlisted)
         if listed and unlisted:
             # A list that holds most of the switches was meant to hold all. A short one is there to set a few dpids.
             if len(listed) > len(unlisted):
@@ -93,6 +94,16 @@ class _Assembly:
             elif entry.switch not in self.switches:
                 cause = f"unknown switch {quoted(entry.switch)}{suggest(entry.switch, self.switches)}"
                 raise self._invalid((*place, "switch"), cause)
+
+    def _refuse_attached_ends(self, unlisted: dict[str, Place]) -> None:
+        """A name that something is plugged into is a switch's, and then the fault is the host's or the server's."""
+        homes = {entry.switch for _, entry in self._attached()}
+        for place, entry in self._attached():
+            if entry.name in unlisted and entry.name not in homes:
+                what = f"{quoted(entry.name)} is {describe_place('', place)}"
+                raise self._invalid(
+                    unlisted[entry.name], f"{what}, which its own switch key attaches; a link joins two switches"
+                )
 
     def _refuse_typo(self, name: str, place: Place, listed: list[str]) -> None:
         match = nearest(name, listed)

@@ -58,6 +58,7 @@ def test_switches_keep_the_names_that_yaml_would_turn_into_other_things(save):
         ("delay_ms: 5.7, ", "", "line 3: links[0]: has no delay_ms"),
         ("b: chi, delay_ms: 5.7", "b: nyc, delay_ms: 5.7", "line 3: links[0]: joins 'nyc' to itself"),
         ("b: chi, delay_ms: 5.7", "b: chii, delay_ms: 5.7", "links[0].b: unknown switch 'chii' (did you mean 'chi'?)"),
+        ("b: chi, delay_ms: 5.7", "b: tv1, delay_ms: 5.7", "line 3: links[0].b: 'tv1' is hosts[1], which its own"),
         ("10 Gbps", "10 GB/s", "line 4: links[1].capacity_mbps: expected a number of Mbit/s"),
         ("switch: nyc", "switch: NYC", "line 6: hosts[0].switch: unknown switch 'NYC' (did you mean 'nyc'?)"),
         (", switch: nyc", "", "line 6: hosts[0].switch: is required"),
