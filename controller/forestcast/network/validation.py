@@ -13,6 +13,11 @@ from forestcast.network.text import Place, describe_place
 Model = TypeVar("Model", bound=BaseModel)
 
 _MAX_SHOWN = 3
+_OTHER_WORDS = {
+    "mbps": ("bw", "bandwidth", "bandwidth_mbps", "capacity", "rate", "speed"),
+    "ms": ("latency", "latency_ms"),
+}
+"""What other tools call the key that ends in each unit."""
 
 
 class Spec(BaseModel):
@@ -78,7 +83,8 @@ def _unknown_key(key: str, value: Any, known: list[str]) -> str:
     elif value is None and ":" in key:
         hint = " (YAML needs an ordinary space after the colon)"
     else:
-        hint = suggest(key, known) or f" (known keys: {', '.join(known)})"
+        same_unit = [other for other in known if key.lower() in _OTHER_WORDS.get(other.rpartition("_")[2], ())]
+        hint = suggest(same_unit[0] if same_unit else key, known) or f" (known keys: {', '.join(known)})"
     return f"unknown key {quoted(key)}{hint}"
 
 

@@ -52,6 +52,8 @@ def test_switches_keep_the_names_that_yaml_would_turn_into_other_things(save):
     [
         ("links:", "link:", "line 2: link: unknown key 'link' (did you mean 'links'?)"),
         ("delay_ms: 5.7", "delay: 5.7", "line 3: links[0].delay: unknown key 'delay' (did you mean 'delay_ms'?)"),
+        ("cost: 11", "bw: 10", "line 3: links[0].bw: unknown key 'bw' (did you mean 'capacity_mbps'?)"),
+        ("delay_ms: 5.7", "latency: 5.7", "unknown key 'latency' (did you mean 'delay_ms'?)"),
         ("5.7", "5,7", "a comma ends a value here: write decimals with a point"),
         ("cost: 11", "cost:11", "YAML needs an ordinary space after the colon"),
         ("cost: 11", "cost: -1", "line 3: links[0].cost: must be at least 0, not '-1'"),
