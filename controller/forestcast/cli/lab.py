@@ -63,6 +63,8 @@ def demo(
         loaded, request or request_beside(network), options.given(delay_bound_ms=bound, algorithm=algorithm)
     )
     requests = [wanted.model_copy(update={"algorithm": name}) for name in _COMPARED] if compare else [wanted]
+    if requests[0].algorithm == "emcf":
+        raise InvalidInput("emcf ignores delay, so it cannot keep a session's bound; try it with `forestcast plan`")
     found = []
     with _new_lab(loaded, runtime, logs, quiet=as_json) as running:
         if not as_json:

@@ -40,8 +40,9 @@ Receivers = Annotated[
 Chain = Annotated[list[str] | None, Option("--chain", metavar="FUNCTION,...", help="The functions, in order.")]
 Servers = Annotated[list[str] | None, Option("--server", metavar="NAME,...", help="The candidate servers.")]
 Bound = Annotated[str | None, Option("--bound", "-b", metavar="DELAY", help="The delay bound: 30, 30ms or 0.03s.")]
-Algorithm = Annotated[
-    str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca or exact; offline also emcf.")
+Algorithm = Annotated[str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca or exact.")]
+OfflineAlgorithm = Annotated[
+    str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca, exact, or emcf, which ignores delay.")
 ]
 Bandwidth = Annotated[str | None, Option("--bandwidth", metavar="MBPS", help="The bandwidth to reserve.")]
 Priority = Annotated[str | None, Option("--priority", metavar="N", help="Higher is repaired first.")]

@@ -29,7 +29,7 @@ def plan(
     chain: options.Chain = None,
     servers: options.Servers = None,
     bound: options.Bound = None,
-    algorithm: options.Algorithm = None,
+    algorithm: options.OfflineAlgorithm = None,
     effort: Annotated[str | None, Option(metavar="N", help="Scale the work that refine does.")] = None,
     seed: Annotated[str | None, Option(metavar="N", help="Seed refine.")] = None,
     time_limit: Annotated[str | None, Option(metavar="SECONDS", help="Stop exact after this long.")] = None,

@@ -152,3 +152,8 @@ def test_starting_loads_nothing_heavy():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "typer" in loaded
     assert not loaded & {"eventlet", "matplotlib", "mininet", "networkx", "numba", "numpy", "pydantic"}
+
+
+def test_only_plan_offers_emcf(run):
+    commands = ("plan", "demo", "session create", "session change")
+    assert [command for command in commands if "emcf" in run(f"{command} -h").out] == ["plan"]

@@ -44,6 +44,13 @@ def test_options_that_contradict_each_other(refusal):
     assert refusal("--compare", "-a", "pa") == (2, "error: give --compare or --algorithm, not both\n")
 
 
+def test_an_algorithm_that_makes_no_session(refusal):
+    code, message = refusal("teaching", "-a", "E-MCF")
+
+    assert code == 2
+    assert "emcf ignores delay" in message
+
+
 def test_a_user_who_is_not_root_is_told_to_use_sudo(refusal, monkeypatch):
     monkeypatch.setattr(system, "PACKAGES", {})
 
