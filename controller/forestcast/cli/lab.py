@@ -95,7 +95,10 @@ def lab(
     default_delay_ms: DefaultDelay = None,
     logs: Logs = None,
 ) -> None:
-    """Build a network in Mininet, run the controller on it, and give Mininet's prompt. Needs root."""
+    """Build a network in Mininet to play with. Needs root.
+
+    Runs the controller on it, and gives Mininet's prompt.
+    """
     loaded = _load(network, default_delay_ms)
     from forestcast.cli.prompt import Prompt
     from forestcast.lab.relay import Relay

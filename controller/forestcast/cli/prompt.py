@@ -208,4 +208,4 @@ def _summary(whole: Report, latest: Report) -> str:
     functions, marks = (" or ".join(map(str, sorted(values))) for values in (whole.functions, whole.marks))
     now = f"{latest.median_ms:.1f} ms now" if latest.received else "none now"
     counts = f"{whole.sent} sent, {whole.lost} lost{outage}, {whole.doubled} duplicated"
-    return f"{counts}; {functions} functions, DSCP {marks}; {now}"
+    return f"{counts}; {functions} function{'' if functions == '1' else 's'}, DSCP {marks}; {now}"

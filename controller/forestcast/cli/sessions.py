@@ -115,7 +115,7 @@ def change(
     url: Url = DEFAULT_URL,
     ca_file: CaFile = None,
 ) -> None:
-    """Change a session's bound, servers or algorithm while its stream runs."""
+    """Change a running session's bound, servers or algorithm."""
     from forestcast.network.validation import validated
     from forestcast.planning.request import SessionPatch
 

@@ -116,7 +116,7 @@ def _names(graph: Graph, name: str) -> dict[Hashable, str]:
             raise InvalidInput(f"{name}: node {quoted(node)}: {error}") from None
     counts = Counter(labels.values())
     if repeated := [label for label, count in counts.items() if count > 1]:
-        warn(name, "nodes that share a label are named LABEL#ID", repeated)
+        warn(name, "nodes that share a label are named LABEL#ID", [quoted(label) for label in repeated])
     return {node: label if counts[label] == 1 else f"{label}#{node}" for node, label in labels.items()}
 
 
@@ -238,7 +238,7 @@ def _mend_collapsed(
         link["delay_ms"] = default_delay_ms
     if collapsed and default_delay_ms is None:
         share = f"{len(collapsed)} of {len(unmeasured)} links"
-        warn(name, f"the estimates give a delay of 0 to {share}; to give them another, {SET_A_DEFAULT}")
+        warn(name, f"the estimates leave {share} with no delay; to give them another, {SET_A_DEFAULT}")
 
 
 def _warn_of_parts(switches: list[str], links: list[dict[str, Any]], name: str) -> None:

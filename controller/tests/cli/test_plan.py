@@ -157,3 +157,9 @@ def test_starting_loads_nothing_heavy():
 def test_only_plan_offers_emcf(run):
     commands = ("plan", "demo", "session create", "session change")
     assert [command for command in commands if "emcf" in run(f"{command} -h").out] == ["plan"]
+
+
+@pytest.mark.parametrize("words", ["-h", "session -h"])
+def test_no_summary_is_cut_short(run, monkeypatch, words):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert "..." not in run(words).out.partition("Commands:")[2]

@@ -76,10 +76,10 @@ def test_every_quirk_is_handled_and_each_guess_is_told(zoo):
         Link("Annex", "None#4", 0),
     )
     assert told == [
-        "nodes that share a label are named LABEL#ID: None",
+        "nodes that share a label are named LABEL#ID: 'None'",
         "links from a node to itself are left out: Annex",
         "coordinates, and so delays, are estimated from neighbours for these nodes: None#1, None#4",
-        "the estimates give a delay of 0 to 1 of 6 links; to give them another, set a default with "
+        "the estimates leave 1 of 6 links with no delay; to give them another, set a default with "
         "--default-delay-ms (default_delay_ms in Python)",
         "is in 2 separate parts; no link leads from the largest to: Island",
     ]
