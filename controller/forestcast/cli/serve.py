@@ -7,7 +7,9 @@ from typing import Annotated
 import typer
 
 from forestcast import logs
-from forestcast.errors import ForestcastError
+from forestcast.errors import ForestcastError, InvalidInput
+
+_NETWORK_SUFFIXES = (".yaml", ".yml", ".json", ".graphml", ".gml")
 
 
 def _option(text: str, metavar: str, panel: str | None = None) -> typer.models.OptionInfo:
@@ -54,6 +56,23 @@ def serve(
             os.environ[variable] = value
     logging.getLogger().setLevel(logging.DEBUG if verbose else logging.INFO)
     try:
+        for name in apps or ():
+            if name.lower().endswith(_NETWORK_SUFFIXES):  # The runtime would run the file as Python.
+                raise InvalidInput(f"cannot load the application {name}: it is not Python")
         manager.run(arguments, ["forestcast.app", *(apps or ())])
     except ForestcastError as error:
-        raise SystemExit(f"error: {logs.escape(str(error))}") from None
+        raise SystemExit(f"error: {logs.escape(_explained(error, config_file or [], apps or []))}") from None
+
+
+def _explained(error: ForestcastError, config_files: list[str], apps: list[str]) -> str:
+    """The runtime reads the files and loads the applications first, and knows nothing of settings or networks."""
+    from forestcast.settings import load_settings
+
+    try:
+        load_settings(config_files, {}, {})
+    except InvalidInput as clearer:
+        return str(clearer)
+    for name in apps:
+        if f"application {name}:" in str(error) and ("." not in name or name.lower().endswith(_NETWORK_SUFFIXES)):
+            return f"{error}; if {name} is a network, give it as --network {name}"
+    return str(error)
