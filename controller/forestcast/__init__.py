@@ -4,7 +4,7 @@
 >>> network = forestcast.load_network({"links": [{"a": "nyc", "b": "chi", "delay_ms": 5.7, "cost": 11}]})
 >>> plan = forestcast.plan(network, {"source": "nyc", "receivers": ["chi"], "delay_bound_ms": 30})
 >>> plan.cost, plan.receivers[0].path
-(11, ('nyc', 'chi'))
+(11.0, ('nyc', 'chi'))
 """
 
 import importlib
