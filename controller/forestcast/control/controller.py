@@ -138,7 +138,8 @@ class Controller:
     def _restore(self, store: Store) -> None:
         """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""
         parts = self._parts
-        restored, links = [], {}
+        restored = []
+        links: dict[tuple[Place, Place], float] = {}
 
         def name_switch(dpid: int, stored_name: str) -> str:
             return parts.topology.switch(dpid, stored_name).name
@@ -147,7 +148,9 @@ class Controller:
             session = from_record(int(key), record, name_switch, parts.policy.history_length)
             session.unconfirmed = set(session.layout.rules)
             parts.registry.add(session)
-            links.update(_links_of(session, parts.topology.dpids))
+            # Plans are of different ages. By the least of their delays, no session seems late that was not.
+            for ends, delay_ms in _links_of(session, parts.topology.dpids).items():
+                links[ends] = min(delay_ms, links.get(ends, delay_ms))
             restored.append(session)
         for (a, b), delay_ms in links.items():
             parts.discovery.expect(LiveLink(a, b, delay_ms, confirmed=False), parts.loop.now)

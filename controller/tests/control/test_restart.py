@@ -36,6 +36,16 @@ def test_a_restart_changes_no_rule_and_loses_no_packet(sim):
     assert (sim.writes, stream.stop().whole_for()) == ([], ["tv1", "tv2"])
 
 
+def test_a_delay_from_one_old_plan_makes_no_other_session_late(sim):
+    sim.create(PLAIN, receivers=["tv1"], delay_bound_ms=25)
+    sim.set_delay("west", "north", 12)
+    sim.run(10)
+    sim.create(PLAIN, receivers=["tv1"], group="239.1.1.2")
+    restart(sim)
+    delays_ms = [sim.session(number)["plan"]["max_delay_ms"] for number in "12"]
+    assert delays_ms == pytest.approx([20, 20], abs=0.1)
+
+
 def test_a_switch_that_is_slow_to_reconnect_is_not_taken_for_dead(sim):
     sim.create(REQUEST)
     sim.writes.clear()
