@@ -33,9 +33,9 @@ class Terminal:
 
     def __init__(self, command, cwd=ROOT, **variables):
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "bufsize": 0}
-        self.process = subprocess.Popen(
-            ["bash", "-c", f"exec {command}"], cwd=cwd, env=environment(**variables), start_new_session=True, **streams
-        )
+        # Tests that run as a script's background job inherit an ignored SIGINT, which no terminal would hand on.
+        words = ["env", "--default-signal=INT", "bash", "-c", f"exec {command}"]
+        self.process = subprocess.Popen(words, cwd=cwd, env=environment(**variables), start_new_session=True, **streams)
 
     def __enter__(self):
         return self

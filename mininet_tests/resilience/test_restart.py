@@ -84,7 +84,7 @@ def test_kill_9_two_starts_on_bad_stores_and_one_on_the_good_write_no_rule(lab, 
         lab.api.call("PUT", "/v1/hosts/declared", {"switch": "spur", "port": 40})
         lab.controller.kill()
         assert_bad_stores_are_refused_and_kept(disk / FILE_NAME, tmp_path)
-        revive(lab)
+        lab.controller.start()  # Not `revive`: a switch that is told to dial afresh ends its recording.
         lab.wait_until_ready()
         for show in shows:
             show.wait_for_state("active")
