@@ -17,7 +17,7 @@ from forestcast.errors import Conflict, Infeasible, InvalidInput, Unserved
 from forestcast.network.model import Server
 from forestcast.network.names import quoted, suggest_or_list
 from forestcast.planning.limits import Limits
-from forestcast.planning.problem import check_covered
+from forestcast.planning.problem import check_covered, start_in
 from forestcast.planning.request import MAX_PRIORITY
 from forestcast.planning.result import Plan
 
@@ -46,8 +46,7 @@ class Query:
 
 def fits(server: Server, chain: tuple[str, ...]) -> bool:
     """Whether the server's functions are a run of the chain. With no chain, a named server holds all of it."""
-    size = len(server.functions)
-    return not chain or any(size and chain[start : start + size] == server.functions for start in range(len(chain)))
+    return not chain or start_in(chain, server) is not None
 
 
 class Router:

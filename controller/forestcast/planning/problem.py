@@ -94,7 +94,7 @@ def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Ca
         if name not in known and name not in switches:
             raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, [*known, *switches])}")
         server = known.get(name) or Server(name, name, chain)
-        start = _start_in(chain, server)
+        start = start_in(chain, server)
         if not chain:
             candidates.append(Candidate(server, 0, last_stage))
         elif start is not None:
@@ -117,7 +117,7 @@ def check_covered(chain: tuple[str, ...], candidates: Iterable[Server], servers:
             hint = suggest_or_list(function, sorted(known - set(chain)))
             raise InvalidInput(f"no server applies {quoted(function)}{hint}")
     holders = [server for server in servers if missing[0] in server.functions]
-    if left_out := [server.name for server in holders if _start_in(chain, server) is not None]:
+    if left_out := [server.name for server in holders if start_in(chain, server) is not None]:
         raise InvalidInput(f"none of the named servers applies {quoted(missing[0])}; add one that does: {left_out[0]}")
     raise InvalidInput(
         f"no server that applies {quoted(missing[0])} fits the chain: {holders[0].name} applies "
@@ -125,6 +125,7 @@ def check_covered(chain: tuple[str, ...], candidates: Iterable[Server], servers:
     )
 
 
-def _start_in(chain: tuple[str, ...], server: Server) -> int | None:
+def start_in(chain: tuple[str, ...], server: Server) -> int | None:
+    """The stage at which the server's functions are a run of the chain, if they are."""
     size = len(server.functions)
     return next((at for at in range(len(chain)) if size and chain[at : at + size] == server.functions), None)
