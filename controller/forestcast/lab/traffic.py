@@ -11,6 +11,7 @@ import struct
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -91,7 +92,7 @@ class Stream:
                 due = max(due + 1 / self.rate_pps, self.last_sent_at - 0.02)
 
 
-class _Reader:
+class _Reader(ABC):
     """Empties a socket twice a second, and whenever it is asked what came."""
 
     def __init__(self, sock: socket.socket) -> None:
@@ -124,8 +125,9 @@ class _Reader:
                     continue
                 self._note(data, {(level, kind): value for level, kind, value in ancillary}, address)
 
+    @abstractmethod
     def _note(self, data: bytes, ancillary: Ancillary, address: Any) -> None:
-        raise NotImplementedError
+        """Take one packet that has arrived."""
 
 
 class Listener(_Reader):
