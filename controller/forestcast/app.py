@@ -13,10 +13,10 @@ import eventlet
 from forestcast import logs
 from forestcast.api.server import ApiServer
 from forestcast.control.controller import Controller
-from forestcast.control.store import Store
+from forestcast.control.storage.sqlite import Store
+from forestcast.dispatcher import Dispatcher
 from forestcast.errors import ForestcastError
-from forestcast.garbage import Collector
-from forestcast.loop import Loop
+from forestcast.gc_policy import Collector
 from forestcast.network.load import load_network
 from forestcast.network.model import Network
 from forestcast.openflow import runtime, wire
@@ -55,7 +55,7 @@ class Forestcast(runtime.App):
         self._cleanup.callback(self._listeners.close)
         core = Controller(store, network, settings.policy, settings.timing, now=time.monotonic(), clock=time.time)
         self._cleanup.callback(core.close)
-        self._loop = Loop(core, settings)
+        self._loop = Dispatcher(core, settings)
         api = ApiServer(settings.api, self._loop)
         api.start()
         self._cleanup.callback(api.stop)

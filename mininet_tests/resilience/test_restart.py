@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from forestcast.control.store import FILE_NAME, FORMAT_VERSION
+from forestcast.control.storage.sqlite import FILE_NAME, FORMAT_VERSION
 from forestcast.lab.client import Refused
 from forestcast.lab.controller import ControllerOptions, ControllerProcess
 from forestcast.lab.system import wait_for

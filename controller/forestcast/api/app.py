@@ -12,7 +12,7 @@ from forestcast.api import guard, inventory, problems, sessions, status
 from forestcast.api.config import ApiConfig
 from forestcast.api.context import Backend, Context
 from forestcast.api.events import EventHub
-from forestcast.api.limits import Limits
+from forestcast.api.limits import WorkLimits
 from forestcast.api.metrics import Metrics
 from forestcast.api.schema import body_model
 from forestcast.errors import InvalidInput
@@ -46,7 +46,7 @@ def create_app(config: ApiConfig, backend: Backend) -> OpenAPI:
     app.request_class = _HttpRequest
     app.json = _Json(app)
     app.url_map.merge_slashes = False
-    app.extensions["forestcast"] = Context(config, backend, Limits(config), EventHub(config), Metrics())
+    app.extensions["forestcast"] = Context(config, backend, WorkLimits(config), EventHub(config), Metrics())
     problems.install(app)
     guard.install(app)
     for module in (sessions, inventory, status):

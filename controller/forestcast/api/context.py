@@ -9,12 +9,12 @@ from flask import current_app
 
 from forestcast.api.config import ApiConfig
 from forestcast.api.events import EventHub
-from forestcast.api.limits import Limits
+from forestcast.api.limits import WorkLimits
 from forestcast.api.metrics import Metrics
 from forestcast.control.messages import Notice, Took
 
 if TYPE_CHECKING:
-    from forestcast.control.operator import Operator
+    from forestcast.control.operations.sessions import Operator
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Backend(Protocol):
 class Context:
     config: ApiConfig
     backend: Backend
-    limits: Limits
+    limits: WorkLimits
     events: EventHub
     metrics: Metrics
 

@@ -12,7 +12,7 @@ from forestcast.planning.request import Request
 _DEFAULTS = {name: Request.model_fields[name].default for name in ("algorithm", "effort", "time_limit_s")}
 
 
-class Limits:
+class WorkLimits:
     """Refuses at once what is too large, too long, or one too many."""
 
     def __init__(self, config: ApiConfig) -> None:

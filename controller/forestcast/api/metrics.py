@@ -10,7 +10,15 @@ from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessColle
 from prometheus_client.registry import Collector
 
 from forestcast.control.messages import Took
-from forestcast.control.views import LinkView, LostLinkView, ServerView, SessionSummary, State, SwitchView, TopologyView
+from forestcast.control.sessions.views import (
+    LinkView,
+    LostLinkView,
+    ServerView,
+    SessionSummary,
+    State,
+    SwitchView,
+    TopologyView,
+)
 
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 _WORK = {

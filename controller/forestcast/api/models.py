@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired, get_type_hints
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
 from typing_extensions import TypedDict
 
-from forestcast.control import views
+from forestcast.control.sessions import views
 from forestcast.network.names import MAX_NAME_LENGTH, check_name
 from forestcast.network.units import Flag
 from forestcast.network.validation import Spec

@@ -4,20 +4,20 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from forestcast.control.editor import Editor
-from forestcast.control.improver import Improver
-from forestcast.control.keeper import Keeper
+from forestcast.control.changes.pipeline import Editor
 from forestcast.control.messages import Command, Event, FlowLost, PacketIn, PortChanged, SwitchDown, SwitchUp
-from forestcast.control.news import News
-from forestcast.control.operator import Operator
+from forestcast.control.operations.sessions import Operator
 from forestcast.control.parts import Parts
 from forestcast.control.policy import Policy
-from forestcast.control.records import from_record
-from forestcast.control.repair import Repairer
-from forestcast.control.session import Session
-from forestcast.control.store import Store
+from forestcast.control.reconcile.queue import Keeper
+from forestcast.control.reconcile.reoptimize import Improver
+from forestcast.control.reconcile.repair import Repairer
+from forestcast.control.reconcile.triggers import News
+from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.traffic import ServerWatcher, TrafficCounter
+from forestcast.control.storage.records import from_record
+from forestcast.control.storage.sqlite import Store
 from forestcast.control.tasks import Future
-from forestcast.control.traffic import ServerWatcher, TrafficCounter
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 from forestcast.discovery.timing import Timing
 from forestcast.network.model import Network

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 
-from forestcast.control.capacity import Ledger
-from forestcast.control.endpoints import Endpoints
-from forestcast.control.installer import Installer
-from forestcast.control.inventory import Inventory
-from forestcast.control.losses import Losses
+from forestcast.control.changes.installer import Installer
+from forestcast.control.changes.routing import Router
+from forestcast.control.changes.transaction import Updater
+from forestcast.control.fabric.datapaths import Datapaths
+from forestcast.control.fabric.endpoints import Endpoints
+from forestcast.control.fabric.inventory import Inventory
+from forestcast.control.fabric.lost_links import Losses
+from forestcast.control.fabric.topology import Topology
 from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
-from forestcast.control.registry import Registry
-from forestcast.control.routing import Router
-from forestcast.control.store import Store
-from forestcast.control.switches import Switches
+from forestcast.control.sessions.registry import Registry
+from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.storage.sqlite import Store
 from forestcast.control.tasks import Loop
-from forestcast.control.topology import Topology
-from forestcast.control.updates import Updater
 from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.timing import Timing
 from forestcast.network.model import Network
@@ -30,7 +30,7 @@ class Parts:
         self.outbox = Outbox()
         self.discovery = Discovery(store.probe_key(), timing)
         self.inventory = Inventory(store, network)
-        self.switches = Switches(self.loop, self.outbox, policy)
+        self.switches = Datapaths(self.loop, self.outbox, policy)
         self.topology = Topology(self.discovery, self.inventory, self.switches)
         self.losses = Losses(clock)
         self.ledger = Ledger(self.topology)

@@ -12,7 +12,7 @@ from forestcast.discovery.neighbours import names_a_host, sender_address
 from forestcast.discovery.pacing import Allowance
 from forestcast.discovery.prober import Prober
 from forestcast.discovery.reports import read_records
-from forestcast.discovery.switches import Switches
+from forestcast.discovery.switches import ProbedSwitches
 from forestcast.discovery.timing import Timing
 from forestcast.discovery.wire import LLDP, OWN_MAC, read_datagram
 
@@ -29,7 +29,7 @@ class Discovery:
     """Links with their delays, hosts, and group members. Does no I/O; every time is in seconds on one steady clock."""
 
     def __init__(self, key: bytes, timing: Timing = _DEFAULT_TIMING) -> None:
-        self._switches = Switches()
+        self._switches = ProbedSwitches()
         self._links = Links(self._switches, timing)
         self._prober = Prober(key, timing, self._switches, self._links)
         self._hosts = Hosts(timing, self._switches, self._can_ask)

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from forestcast.discovery.facts import PacketOut, Place
 from forestcast.discovery.neighbours import who_has
 from forestcast.discovery.pacing import Agenda
-from forestcast.discovery.switches import Switches
+from forestcast.discovery.switches import ProbedSwitches
 from forestcast.discovery.timing import Timing
 
 MOST_ON_A_PORT, MOST_HOSTS, MOST_SOUGHT = 256, 65536, 1024
@@ -26,7 +26,7 @@ class Hosts:
     A host that has been quiet for a while is asked, so one that is present stays fresh.
     """
 
-    def __init__(self, timing: Timing, switches: Switches, can_ask: Callable[[Place], bool]) -> None:
+    def __init__(self, timing: Timing, switches: ProbedSwitches, can_ask: Callable[[Place], bool]) -> None:
         self._fresh_s = timing.host_fresh_s
         self._switches = switches
         self._can_ask = can_ask

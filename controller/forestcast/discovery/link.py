@@ -6,13 +6,13 @@ from forestcast.discovery.delay import Circuit, Timings
 from forestcast.discovery.facts import LiveLink, Place
 from forestcast.discovery.lldp import Probe
 from forestcast.discovery.steady import SteadyDelay
-from forestcast.discovery.switches import Switch
+from forestcast.discovery.switches import ProbedSwitch
 
 
 class Link:
     """A pair of ports that a probe has passed between. It is only a candidate until it has a `steady` delay."""
 
-    def __init__(self, a: Place, b: Place, switches: tuple[Switch, Switch], now: float) -> None:
+    def __init__(self, a: Place, b: Place, switches: tuple[ProbedSwitch, ProbedSwitch], now: float) -> None:
         self.ends = (a, b)
         self.switches = switches
         self.found_at = now

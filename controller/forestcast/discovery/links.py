@@ -4,14 +4,14 @@ from forestcast.discovery.damping import Damping
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 from forestcast.discovery.link import Link
 from forestcast.discovery.steady import SteadyDelay
-from forestcast.discovery.switches import Switches
+from forestcast.discovery.switches import ProbedSwitches
 from forestcast.discovery.timing import Timing
 
 
 class Links:
     """A port is an end of at most one link or candidate."""
 
-    def __init__(self, switches: Switches, timing: Timing) -> None:
+    def __init__(self, switches: ProbedSwitches, timing: Timing) -> None:
         self._switches = switches
         self._timing = timing
         self._damping = Damping(timing)

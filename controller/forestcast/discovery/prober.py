@@ -15,7 +15,7 @@ from forestcast.discovery.links import Links
 from forestcast.discovery.lldp import Probe, Signer
 from forestcast.discovery.pacing import Agenda, Allowance
 from forestcast.discovery.surveys import Surveys
-from forestcast.discovery.switches import Switch, Switches
+from forestcast.discovery.switches import ProbedSwitch, ProbedSwitches
 from forestcast.discovery.timing import Timing
 
 _LOOP_S = 5.0
@@ -28,13 +28,13 @@ _IDLE_SHARE = 0.8
 
 
 class Prober:
-    def __init__(self, key: bytes, timing: Timing, switches: Switches, links: Links) -> None:
+    def __init__(self, key: bytes, timing: Timing, switches: ProbedSwitches, links: Links) -> None:
         self._signer = Signer(key)
         self._timing = timing
         self._switches = switches
         self._links = links
         self._surveys = Surveys(links)
-        self._agenda: Agenda[Link | Switch | Place] = Agenda()
+        self._agenda: Agenda[Link | ProbedSwitch | Place] = Agenda()
         self._allowance = Allowance(timing.burst_budget_per_s, max(8, timing.burst_budget_per_s / 40))
         self._search_gaps: dict[Place, float] = {}
         self._edges: set[Place] = set()
@@ -42,7 +42,7 @@ class Prober:
         self._out: list[PacketOut] = []
         self._now = 0.0
 
-    def channel_changed(self, switch: Switch, now: float) -> None:
+    def channel_changed(self, switch: ProbedSwitch, now: float) -> None:
         """A switch has connected or gone. What was under way on its old channel proves nothing."""
         switch.unanswered_since = math.inf
         self._agenda.set(switch, now)
@@ -120,7 +120,7 @@ class Prober:
         while len(out) < allowed and (due := self._agenda.pop(now)) is not None:
             if isinstance(due, Link):
                 self._attend(due, now)
-            elif isinstance(due, Switch):
+            elif isinstance(due, ProbedSwitch):
                 self._send_loop(due, now)
             else:
                 self._search(due, now)
@@ -196,7 +196,7 @@ class Prober:
             self._links.confirm(link, True, "probes cross it both ways")
             self._agenda.set(link, received_at)
 
-    def _hear_loop(self, switch: Switch, sent_at: float, received_at: float) -> None:
+    def _hear_loop(self, switch: ProbedSwitch, sent_at: float, received_at: float) -> None:
         if not switch.loops.add(sent_at, received_at):
             return
         switch.unanswered_since = math.inf
@@ -251,7 +251,7 @@ class Prober:
             if switch.connected and link.steady and (bounce or not both):
                 self._send(end, True, now)
 
-    def _send_loop(self, switch: Switch, now: float) -> None:
+    def _send_loop(self, switch: ProbedSwitch, now: float) -> None:
         if not switch.connected:
             return
         if switch.loop_sent_at < now:

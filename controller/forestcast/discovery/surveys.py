@@ -4,7 +4,7 @@ from forestcast.discovery.delay import Pauses
 from forestcast.discovery.link import Link
 from forestcast.discovery.links import Links
 from forestcast.discovery.steady import SURVEY_ROUNDS, SteadyDelay
-from forestcast.discovery.switches import Switch
+from forestcast.discovery.switches import ProbedSwitch
 
 _FIRST_ROUNDS, _FIRST_ROUNDS_IN_A_CROWD, _CROWD = 12, 5, 150
 _FIRST_GAP_S, _GAP_S = 0.05, 0.1
@@ -44,7 +44,7 @@ class Surveys:
             return _GAP_S
         return _FIRST_GAP_S if link in self._first and link.survey_rounds < _MOST_ROUNDS else None
 
-    def count_round(self, link: Link) -> list[Switch]:
+    def count_round(self, link: Link) -> list[ProbedSwitch]:
         """Count a round, and name the switches to send a loop probe with it. Links share their switches' loops."""
         if link not in self._first and link not in self._repeated:
             return []

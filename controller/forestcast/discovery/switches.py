@@ -11,7 +11,7 @@ _MUTE_AFTER_S = 0.3
 
 
 @dataclass(slots=True, eq=False)
-class Switch:
+class ProbedSwitch:
     dpid: int
     connected: bool = False
     ports: dict[int, Port] | None = None
@@ -27,11 +27,11 @@ class Switch:
         return self.connected and self.loop_sent_at - self.unanswered_since < _MUTE_AFTER_S
 
 
-class Switches(dict[int, Switch]):
+class ProbedSwitches(dict[int, ProbedSwitch]):
     """Every switch that was ever named, by dpid."""
 
-    def __missing__(self, dpid: int) -> Switch:
-        switch = self[dpid] = Switch(dpid)
+    def __missing__(self, dpid: int) -> ProbedSwitch:
+        switch = self[dpid] = ProbedSwitch(dpid)
         return switch
 
     def port(self, place: Place) -> Port | None:

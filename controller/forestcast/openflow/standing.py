@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_MAC, PROBE_MAC
 from forestcast.openflow import cookies, wire
-from forestcast.openflow.wire import Message, Rule, field
+from forestcast.openflow.wire import FlowEntry, Message, field
 from forestcast.rules.entries import IN_PORT
 
 _PROBE, _BOUNCE, _US = (bytes.fromhex(mac.replace(":", "")) for mac in (PROBE_MAC, BOUNCE_MAC, CONTROLLER_MAC))
@@ -65,20 +65,24 @@ def _routable_multicast() -> list[bytes]:
     return v4 + v6
 
 
-def _identity(rule: Rule) -> tuple[int, int, frozenset[tuple[bytes, bytes]]]:
+def _identity(rule: FlowEntry) -> tuple[int, int, frozenset[tuple[bytes, bytes]]]:
     return rule.table, rule.priority, frozenset(wire.read_fields(rule.fields).items())
 
 
-_BOUNCING = Rule(
+_BOUNCING = FlowEntry(
     cookies.STANDING,
     cookies.PROBE_PRIORITY,
     field(wire.ETH_DST, _BOUNCE) + field(wire.ETH_TYPE, wire.LLDP),
     wire.apply(wire.action(wire.SET_FIELD, field(wire.ETH_DST, _PROBE)), wire.output(IN_PORT)),
 )
 RULES = (
-    *(Rule(cookies.STANDING, rank, match, _TO_CONTROLLER) for rank, matches in _FEEDS.values() for match in matches),
+    *(
+        FlowEntry(cookies.STANDING, rank, match, _TO_CONTROLLER)
+        for rank, matches in _FEEDS.values()
+        for match in matches
+    ),
     _BOUNCING,
-    *(Rule(cookies.STANDING, cookies.DROP_PRIORITY, match) for match in _routable_multicast()),
+    *(FlowEntry(cookies.STANDING, cookies.DROP_PRIORITY, match) for match in _routable_multicast()),
 )
 _BY_IDENTITY = {_identity(rule): rule for rule in RULES}
 
@@ -89,7 +93,7 @@ class Audit:
     REQUEST = wire.request_rules(0, 0, table=0)
 
     def __init__(self) -> None:
-        self._held: list[Rule] = []
+        self._held: list[FlowEntry] = []
         self.learning = True
         """False when another application has a rule at priority 0, with which ours would compete for ARP."""
 
@@ -121,7 +125,7 @@ def muzzle(port: int, traffic: Traffic, seconds: int) -> list[Message]:
     """Rules that drop one kind of traffic from one port, and then expire by themselves."""
     priority, matches = _FEEDS[traffic]
     entry = field(wire.IN_PORT, port.to_bytes(4))
-    return [wire.add_rule(Rule(cookies.MUZZLE, priority + 1, entry + match, b"", seconds)) for match in matches]
+    return [wire.add_rule(FlowEntry(cookies.MUZZLE, priority + 1, entry + match, b"", seconds)) for match in matches]
 
 
 def classify(frame: bytes) -> Traffic:

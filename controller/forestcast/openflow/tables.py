@@ -7,9 +7,9 @@ import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from forestcast.control.sharing import shared
+from forestcast.control.interning import shared
 from forestcast.openflow import cookies, wire
-from forestcast.openflow.wire import Message, Rule
+from forestcast.openflow.wire import FlowEntry, Message
 from forestcast.rules.entries import (
     GROUP_IDS,
     Bucket,
@@ -99,11 +99,11 @@ def request_tables(meters: Meters) -> list[Message]:
     return [*requests, wire.request(wire.METER_CONFIG, struct.pack("!I4x", wire.ANY))] if meters.ids else requests
 
 
-def is_session_rule(rule: Rule) -> bool:
+def is_session_rule(rule: FlowEntry) -> bool:
     return rule.cookie & cookies.SESSION_KINDS_MASK == cookies.SESSION
 
 
-def read_session_match(rule: Rule) -> Match | None:
+def read_session_match(rule: FlowEntry) -> Match | None:
     """What a session's rule matches, or None if Forestcast could not have put it there."""
     if not is_session_rule(rule) or rule.table != 0 or rule.priority != cookies.SESSION_PRIORITY:
         return None
@@ -141,7 +141,7 @@ class TablesReader:
     groups: dict[int, tuple[Bucket, ...]] = field(default_factory=dict)
     meters: dict[int, int] = field(default_factory=dict)
     foreign_groups: int = 0
-    strays: list[Rule] = field(default_factory=list)
+    strays: list[FlowEntry] = field(default_factory=list)
     """Rules with a session's cookie that no `Flow` can describe, so that the core could never remove them."""
 
     def read(self, kind: int, reply: bytes) -> None:
@@ -167,11 +167,11 @@ class TablesReader:
         return Tables(tuple(self.flows), self.groups, self.meters, self.foreign_groups)
 
 
-def _rule(flow: Flow, instructions: bytes = b"") -> Rule:
+def _rule(flow: Flow, instructions: bytes = b"") -> FlowEntry:
     port, tag, group, source = flow.match
     cookie = (cookies.UNTAGGED if tag is None else cookies.TAGGED) | flow.session
     fields = wire.IN_PORT + b"\4" + port.to_bytes(4) + _vlan_field(tag) + _address_fields(group, source)
-    return Rule(cookie, cookies.SESSION_PRIORITY, fields, instructions)
+    return FlowEntry(cookie, cookies.SESSION_PRIORITY, fields, instructions)
 
 
 @lru_cache(maxsize=1024)
@@ -196,7 +196,7 @@ def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> b
     return meter + wire.apply(actions)
 
 
-def _read_flow(rule: Rule, match: Match) -> Flow:
+def _read_flow(rule: FlowEntry, match: Match) -> Flow:
     group_id, meter_id = _read_targets(match.tag is not None, rule.instructions)
     return Flow(shared(int, rule.cookie & cookies.NUMBER_MASK), match, None if rule.timeout_s else group_id, meter_id)
 

@@ -46,7 +46,7 @@ class Malformed(Exception):
     """A switch sent bytes that are not the OpenFlow they claim to be."""
 
 
-class Rule(NamedTuple):
+class FlowEntry(NamedTuple):
     """A flow entry. `fields` are the OXM fields of its match; no `instructions` means drop."""
 
     cookie: int
@@ -142,14 +142,14 @@ def read_instructions(data: bytes) -> dict[int, list[tuple[int, bytes]]]:
     return instructions
 
 
-def add_rule(rule: Rule) -> Message:
+def add_rule(rule: FlowEntry) -> Message:
     """Add a rule, or replace in one step the rule with the same match and priority."""
     flags = 0 if rule.timeout_s else _SEND_FLOW_REMOVED
     head = _FLOW_MOD.pack(rule.cookie, 0, rule.table, FLOW_ADD, 0, rule.timeout_s, rule.priority, ANY, ANY, ANY, flags)
     return FLOW_MOD, head + match(rule.fields) + rule.instructions
 
 
-def delete_rule(rule: Rule) -> Message:
+def delete_rule(rule: FlowEntry) -> Message:
     """Delete just this rule, and only while it still bears this cookie."""
     mask = (1 << 64) - 1
     head = _FLOW_MOD.pack(rule.cookie, mask, rule.table, FLOW_DELETE_STRICT, 0, 0, rule.priority, ANY, ANY, ANY, 0)
@@ -164,18 +164,18 @@ def request_rules(cookie: int, mask: int, table: int = ALL_TABLES) -> Message:
     return request(FLOW_STATS, struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + match(b""))
 
 
-def read_rules(reply: bytes, but_priority: int | None = None) -> Iterator[tuple[Rule, int, int]]:
+def read_rules(reply: bytes, but_priority: int | None = None) -> Iterator[tuple[FlowEntry, int, int]]:
     """Each rule in one part of a flow dump, with its counts of packets and bytes."""
     for item in records(reply, least=56):
         table, priority, idle_s, hard_s, cookie, packets, octets = _FLOW_STATS.unpack_from(item)
         if priority != but_priority:
             fields, end = read_match(item, 48)
-            yield Rule(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
+            yield FlowEntry(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
 
 
-def read_flow_removed(message: bytes) -> Rule:
+def read_flow_removed(message: bytes) -> FlowEntry:
     cookie, priority, table = unpack("!QHxB", message, 8)
-    return Rule(cookie, priority, read_match(message, 48)[0], table=table)
+    return FlowEntry(cookie, priority, read_match(message, 48)[0], table=table)
 
 
 def packet_out(port: int, data: bytes) -> Message:

@@ -17,7 +17,7 @@ from typing import Any
 
 from forestcast.errors import ForestcastError, Unavailable
 from forestcast.network.model import Network
-from forestcast.workers import kinship, parcels
+from forestcast.workers import framing, reaping
 
 
 def serve(channel: socket.socket) -> None:
@@ -34,7 +34,7 @@ def serve(channel: socket.socket) -> None:
         if not data:
             return
         buffer += data
-        for parcel in parcels.unpack(buffer):
+        for parcel in framing.unpack(buffer):
             if isinstance(parcel, Network):
                 fabric = parcel
             else:
@@ -44,13 +44,13 @@ def serve(channel: socket.socket) -> None:
 
 def _answer(token: int, job: Any, fabric: Network) -> bytes:
     try:
-        return parcels.pack((token, job.run(fabric), None, None))
+        return framing.pack((token, job.run(fabric), None, None))
     except ForestcastError as error:
-        return parcels.pack((token, None, error, None))
+        return framing.pack((token, None, error, None))
     except Exception as error:
         # Sent as it is, it could make the controller import the solver that raised it.
         failure = Unavailable(f"the planner failed: {type(error).__name__}: {error}")
-        return parcels.pack((token, None, failure, traceback.format_exc()))
+        return framing.pack((token, None, failure, traceback.format_exc()))
 
 
 def _warm_up() -> None:
@@ -60,19 +60,19 @@ def _warm_up() -> None:
 
 def main(kind: str, parent: int, descriptor: int, twins: int | None = None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    kinship.die_with(parent)
+    reaping.die_with(parent)
     if kind == "exact":
         os.nice(19)
     else:
         _warm_up()
     if twins is not None:
-        if kinship.fork_sibling():
-            kinship.die_with(parent)
+        if reaping.fork_sibling():
+            reaping.die_with(parent)
             descriptor, twins = twins, descriptor
         os.close(twins)
     with socket.socket(fileno=descriptor) as channel, contextlib.suppress(ConnectionError):
         channel.setblocking(True)
-        channel.sendall(parcels.pack(os.getpid()))
+        channel.sendall(framing.pack(os.getpid()))
         serve(channel)
 
 

@@ -11,7 +11,7 @@ import eventlet
 from forestcast.control.messages import JobDone, Lane, RunJob
 from forestcast.errors import Unavailable
 from forestcast.network.model import Network
-from forestcast.workers import parcels
+from forestcast.workers import framing
 from forestcast.workers.process import Launched, Process, launch
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ class _FabricPacker:
 
     def __call__(self, fabric: Network) -> bytes:
         if fabric is not self._fabric:
-            self._fabric, self._data = fabric, parcels.pack(fabric)
+            self._fabric, self._data = fabric, framing.pack(fabric)
         return self._data
 
 
@@ -108,7 +108,7 @@ class _Worker:
 
     def run(self, command: RunJob) -> None:
         try:
-            pending = _Pending(command, parcels.pack((command.priority, command.token, command.job)))
+            pending = _Pending(command, framing.pack((command.priority, command.token, command.job)))
         except Exception as error:
             log.exception("a planning job cannot be sent to its worker")
             self._done(JobDone(command.token, error=Unavailable(f"the planner failed: {error}")))

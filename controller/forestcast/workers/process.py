@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import eventlet
 from eventlet.green import socket
 
-from forestcast.workers import kinship, parcels
+from forestcast.workers import framing, reaping
 
 # Libraries that start a thread for each core would take the controller's core as well.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -27,7 +27,7 @@ def launch(exact: bool, twin: bool = False) -> list[Launched]:
 
     With `twin`, it forks once it is warm, where the system allows. The two then share the memory of the planner.
     """
-    pairs = [socket.socketpair() for _ in range(2 if twin and kinship.adopt_orphans() else 1)]
+    pairs = [socket.socketpair() for _ in range(2 if twin and reaping.adopt_orphans() else 1)]
     with contextlib.ExitStack() as theirs:
         for _, channel in pairs:
             theirs.enter_context(channel).set_inheritable(True)
@@ -79,7 +79,7 @@ class Process:
             with contextlib.suppress(OSError):
                 while data := self._socket.recv(1 << 16):
                     buffer += data
-                    for parcel in parcels.unpack(buffer):
+                    for parcel in framing.unpack(buffer):
                         if isinstance(parcel, int):
                             self._pid, parcel = (parcel if self._fate is None else None), None
                         on_parcel(parcel)

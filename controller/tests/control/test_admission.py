@@ -2,7 +2,7 @@
 
 import pytest
 
-from forestcast.control.keeper import CALM_WAKES_PER_TICK
+from forestcast.control.reconcile.queue import CALM_WAKES_PER_TICK
 from forestcast.errors import Conflict, Infeasible
 from forestcast.planning.request import parse_request
 from support import asking

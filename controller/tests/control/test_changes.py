@@ -24,7 +24,7 @@ def rule_count(sim):
 
 def test_joins_cannot_take_a_session_past_what_a_stored_request_may_hold(sim, monkeypatch):
     sim.create(REQUEST)
-    monkeypatch.setattr("forestcast.control.operator.MAX_RECEIVERS", 2)
+    monkeypatch.setattr("forestcast.control.operations.sessions.MAX_RECEIVERS", 2)
     with pytest.raises(InvalidInput, match="has 2 receivers, which is the most"):
         asking.join(sim, "tv4")
 

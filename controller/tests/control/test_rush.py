@@ -1,7 +1,7 @@
 """When one failure hits many sessions, what can wait for their repair does, but not for ever."""
 
-from forestcast.control.keeper import LONGEST_RUSH_S, RUSH_SESSIONS
 from forestcast.control.messages import Notice
+from forestcast.control.reconcile.queue import LONGEST_RUSH_S, RUSH_SESSIONS
 from support.networks import PLAIN, diamond
 
 GROUPS = [f"239.1.1.{number}" for number in range(RUSH_SESSIONS)]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from forestcast.control.store import FILE_NAME, REMOVE, Store
+from forestcast.control.storage.sqlite import FILE_NAME, REMOVE, Store
 from forestcast.errors import StoreError
 from support import asking
 from support.networks import diamond

@@ -10,7 +10,7 @@ from benchmarks.emulator.switch import HEADER, Switch, message
 from forestcast.control.messages import ReadTables, TablesRead, WriteTables, Written
 from forestcast.openflow import runtime
 from forestcast.openflow.config import OpenFlowConfig
-from forestcast.openflow.switches import ROUND_S, Switches
+from forestcast.openflow.connections import ROUND_S, SwitchConnections
 
 HELLO = message(0, 1)
 
@@ -62,7 +62,7 @@ class Rig:
     """Stands where the controller's loop does, and keeps the events that the core would get."""
 
     def __init__(self, **settings):
-        self.switches = Switches(self, OpenFlowConfig(**settings))
+        self.switches = SwitchConnections(self, OpenFlowConfig(**settings))
         self.switches.take_over()
         self.events, self.frames = [], []
         self._work, self._peers, self._threads = deque(), [], []

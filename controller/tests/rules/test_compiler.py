@@ -10,9 +10,9 @@ from forestcast.errors import Conflict
 from forestcast.network.load import load_network
 from forestcast.planning.planner import plan
 from forestcast.rules.entries import IN_PORT
-from forestcast.rules.labels import label
 from forestcast.rules.mirror import Mirror
 from forestcast.rules.order import rounds
+from forestcast.rules.tags import label
 from forestcast.rules.tree import Tree, build_nodes, compile_rules
 from support.dataplane import DataPlane
 from support.networks import CHAIN, GROUP, random_network

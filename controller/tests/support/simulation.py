@@ -8,7 +8,7 @@ from collections import defaultdict
 from forestcast.control import messages as m
 from forestcast.control.controller import Controller
 from forestcast.control.policy import Policy
-from forestcast.control.store import Store
+from forestcast.control.storage.sqlite import Store
 from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_PORT, PROBE_MAC, PacketOut, Place, Port
 from forestcast.discovery.timing import Timing
 from forestcast.discovery.wire import mac_bytes

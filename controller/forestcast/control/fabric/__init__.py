@@ -1,0 +1,1 @@
+"""What is known of the network: datapaths, topology, inventory and endpoints."""

@@ -1,0 +1,117 @@
+"""What operators have declared: the network file, overlaid with the changes made through the API."""
+
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from forestcast.control.storage.sqlite import REMOVE, Kind, Record, Store
+from forestcast.errors import StoreError
+from forestcast.network.model import Host, Link, Network, Server
+
+
+class Inventory:
+    """Each change is on the disk before it takes effect."""
+
+    def __init__(self, store: Store, network: Network) -> None:
+        self._store = store
+        self.switches = {switch.name: switch for switch in network.switches}
+        self.hosts = {host.name: host for host in network.hosts}
+        self.servers = {server.name: server for server in network.servers}
+        self._in_file = {*self.hosts, *self.servers}
+        self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
+        self._bridges: dict[str, str] = store.read("bridge")
+        """By dpid. A stored session's switches are named before they connect, and the file may know them by these."""
+        self._new_bridges: set[str] = set()
+        self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
+        for link in network.links:
+            self._links.setdefault((link.a, link.b), []).append((link.a_port, link.b_port, link))
+            self._links.setdefault((link.b, link.a), []).append((link.b_port, link.a_port, link))
+
+        for name, fields in store.read("host").items():
+            self.hosts.pop(name, None)
+            if fields is not None:
+                self.hosts[name] = Host(**self._renamed(fields))
+        for name, fields in store.read("server").items():
+            self.servers.pop(name, None)
+            if fields is not None:
+                self.servers[name] = Server(**{**self._renamed(fields), "functions": tuple(fields["functions"])})
+        for name, drained in store.read("drained").items():
+            if name in self.servers:
+                self.servers[name] = replace(self.servers[name], drained=drained)
+        self._link_changes: dict[str, dict[str, Any]] = store.read("link")
+
+    def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
+        """The file's name for the dpid; else its bridge's or `hint`, if the file has no dpid for it; else `s<dpid>`."""
+        if dpid in self._by_dpid:
+            return self._by_dpid[dpid]
+        for name in self._bridges.get(str(dpid), hint), hint:
+            if name in self.switches and self.switches[name].dpid is None and name not in taken:
+                return name
+        name = f"s{dpid}"
+        while name in taken or name in self.hosts or name in self.servers or name in self._by_dpid.values():
+            name += "'"
+        return name
+
+    def note_bridge(self, dpid: int, name: str) -> None:
+        if name and self._bridges.get(str(dpid)) != name:
+            self._bridges[str(dpid)] = name
+            self._new_bridges.add(str(dpid))
+
+    def flush(self) -> None:
+        """Store the bridges' names. Nothing waits for them, so a full disk only puts it off."""
+        if self._new_bridges:
+            with suppress(StoreError):
+                self._store.write([("bridge", dpid, self._bridges[dpid]) for dpid in self._new_bridges])
+                self._new_bridges.clear()
+
+    def link_terms(self, link_id: str, a: str, a_port: int, b: str, b_port: int) -> tuple[float, float | None]:
+        """A live link's cost and declared capacity."""
+        declared, changes = self.link_in_file(a, a_port, b, b_port), self._link_changes.get(link_id, {})
+        return changes.get("cost", declared.cost), changes.get("capacity_mbps", declared.capacity_mbps)
+
+    def link_in_file(self, a: str, a_port: int, b: str, b_port: int) -> Link:
+        """An entry that names its ports wins over one without. With neither, a link has the defaults."""
+        fitting = [
+            (port_a is None and port_b is None, link)
+            for port_a, port_b, link in self._links.get((a, b), ())
+            if port_a in (None, a_port) and port_b in (None, b_port)
+        ]
+        return min(fitting, key=lambda entry: entry[0])[1] if fitting else Link(a, b, 0)
+
+    def change_link(self, link_id: str, changes: dict[str, float | None]) -> None:
+        """A value of None goes back to the file's, or to the default."""
+        merged = {**self._link_changes.get(link_id, {}), **changes}
+        merged = {key: value for key, value in merged.items() if value is not None}
+        self._store.write([("link", link_id, merged or REMOVE)])
+        self._link_changes[link_id] = merged
+
+    def put_host(self, host: Host, dpid: int | None) -> None:
+        self._store.write([("host", host.name, {**asdict(host), "dpid": dpid})])
+        self.hosts[host.name] = host
+
+    def put_server(self, server: Server, dpid: int | None) -> None:
+        self._store.write([("server", server.name, {**asdict(server), "dpid": dpid}), ("drained", server.name, REMOVE)])
+        self.servers[server.name] = server
+
+    def drain_server(self, name: str, drained: bool) -> None:
+        """Only this is stored, so that the file still has the say in all else about a server that it declares."""
+        self._store.write([("drained", name, drained)])
+        self.servers[name] = replace(self.servers[name], drained=drained)
+
+    def delete_host(self, name: str) -> None:
+        self._store.write([self._removal("host", name)])
+        del self.hosts[name]
+
+    def delete_server(self, name: str) -> None:
+        self._store.write([self._removal("server", name), ("drained", name, REMOVE)])
+        del self.servers[name]
+
+    def _renamed(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """A stored item's fields, with the name that the file now gives its switch, if that had connected."""
+        if (dpid := fields.pop("dpid", None)) is not None:
+            fields["switch"] = self.switch_name(dpid, fields["switch"], set())
+        return fields
+
+    def _removal(self, kind: Kind, name: str) -> Record:
+        # An empty record keeps the file from bringing it back at the next start.
+        return kind, name, None if name in self._in_file else REMOVE

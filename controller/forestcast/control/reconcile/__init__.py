@@ -1,0 +1,1 @@
+"""Which sessions are due, and what each needs."""

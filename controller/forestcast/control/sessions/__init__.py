@@ -1,0 +1,1 @@
+"""What sessions are, and how they are doing."""

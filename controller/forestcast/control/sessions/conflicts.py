@@ -1,0 +1,42 @@
+"""When the switches could not tell two sessions of one group apart.
+
+Inside the network, tags keep such sessions apart. The danger is where packets carry none: at a source, and through a
+server that is not transparent.
+"""
+
+from forestcast.control.fabric.endpoints import address_for
+from forestcast.control.fabric.topology import Topology
+from forestcast.control.sessions.model import Layout, Session
+from forestcast.discovery.facts import Place
+from forestcast.errors import Conflict
+
+
+def server_ports_in_use(layout: Layout) -> set[Place]:
+    """The ports on which the layout hands untagged packets to a server, or takes them back."""
+    nodes = [node for node in layout.tree.nodes if node.server is not None and node.tag is None]
+    return {Place(node.dpid, port) for node in nodes for port in (node.parent_port, node.in_port)}
+
+
+def endpoint_ports(layout: Layout, topology: Topology) -> set[Place]:
+    return {topology.place(host) for host in (layout.demand.source, *layout.demand.hosts.values())}
+
+
+def check_apart(layout: Layout, other: Session, topology: Topology) -> None:
+    """Raise Conflict unless `layout` can run beside another session of the same group."""
+    source, other_source, group = layout.demand.source, other.demand.source, other.group
+    addresses = address_for(source, group), address_for(other_source, group)
+    if topology.place(source) == topology.place(other_source):
+        if addresses[0] == addresses[1]:
+            raise Conflict(f"session {other.id} already carries group {group} from {other_source.name}")
+        if None in addresses:
+            raise Conflict(
+                f"session {other.id} carries group {group} from the same port, {topology.place(source)}; "
+                "the switch can tell two sources apart there only if both have a known address"
+            )
+    mine, theirs = server_ports_in_use(layout), server_ports_in_use(other.layout)
+    shared = mine & (theirs | endpoint_ports(other.layout, topology)) | theirs & endpoint_ports(layout, topology)
+    if shared:
+        raise Conflict(
+            f"session {other.id} also uses {topology.describe(min(shared))} for group {group}, "
+            "and a server that is not transparent would mix the two"
+        )

@@ -1,0 +1,148 @@
+"""Sessions and the topology as operators see them."""
+
+from collections import Counter
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from typing import Any, cast
+
+from forestcast.control.fabric.datapaths import Datapath
+from forestcast.control.fabric.lost_links import Loss
+from forestcast.control.fabric.topology import Topology, link_id
+from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.sessions.views import (
+    HostView,
+    LinkView,
+    LostLinkView,
+    ServerView,
+    SessionSummary,
+    SessionView,
+    SwitchView,
+    TopologyView,
+)
+from forestcast.discovery.facts import LiveLink
+from forestcast.network.model import Host, Server
+
+
+def describe_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def describe_session(session: Session) -> SessionView:
+    health = session.health
+    return {
+        "id": session.id,
+        "state": health.state,
+        "request": session.request.to_dict(),
+        "plan": _plan_today(session),
+        "members": list(session.demand.members),
+        "problems": [{"receiver": name, "cause": trouble.cause} for name, trouble in health.troubles.items()],
+        "history": list(session.history),
+        "traffic": {"packets": session.packets, "bytes": session.bytes},
+    }
+
+
+def summarise_session(session: Session) -> SessionSummary:
+    bounds, health = session.demand.bounds, session.health
+    return {
+        "id": session.id,
+        "state": health.state,
+        "group": session.group,
+        "source": session.demand.source.name,
+        "receivers": len(bounds),
+        "cost": health.cost,
+        "headroom_ms": min((round(bounds[name] - ms, 6) for name, ms in health.delays_ms.items()), default=None),
+        "traffic": {"packets": session.packets, "bytes": session.bytes},
+    }
+
+
+def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], sessions: list[Session]) -> TopologyView:
+    inventory = topology.inventory
+    users = Counter(name for session in sessions for name in session.layout.plan.servers)
+    links = sorted(topology.discovery.links(), key=lambda link: link.a)
+    # A switch that has gone stays on the map only while a link still leads to it.
+    linked = {end.dpid for link in links for end in (link.a, link.b)}
+    switches = [switch for dpid, switch in sorted(topology.switches.items()) if switch.connected or dpid in linked]
+    hosts = [describe_host(host, topology) for host in inventory.hosts.values()]
+    declared = {ip for host in inventory.hosts.values() for ip in (host.ip, host.ipv6)}
+    for ip, place in topology.discovery.hosts().items():
+        if ip not in declared:
+            addresses = (None, ip) if ":" in ip else (ip, None)
+            host = Host(ip, topology.switches[place.dpid].name, place.port, *addresses)
+            hosts.append({**describe_host(host, topology), "learned": True})
+    return {
+        "switches": [_describe_switch(switch, topology) for switch in switches],
+        "links": [describe_link(link, topology, ledger) for link in links],
+        "lost_links": [_describe_loss(loss, topology) for loss in losses],
+        "hosts": hosts,
+        "servers": [describe_server(item, topology, ledger, users[name]) for name, item in inventory.servers.items()],
+    }
+
+
+def describe_link(link: LiveLink, topology: Topology, ledger: Ledger) -> LinkView:
+    return {
+        "id": link_id(link),
+        "a": topology.switches[link.a.dpid].name,
+        "b": topology.switches[link.b.dpid].name,
+        "a_dpid": link.a.dpid,
+        "b_dpid": link.b.dpid,
+        "a_port": link.a.port,
+        "b_port": link.b.port,
+        "delay_ms": round(link.delay_ms, 6),
+        "jitter_ms": round(link.jitter_ms, 6),
+        "cost": topology.cost(link),
+        "capacity_mbps": topology.capacity_mbps(link.a),
+        "used_ab_mbps": ledger.used_mbps(link.a),
+        "used_ba_mbps": ledger.used_mbps(link.b),
+    }
+
+
+def describe_host(host: Host, topology: Topology) -> HostView:
+    port = host.port
+    if port is None and (heard := topology.discovery.host_place(host.ip or host.ipv6 or "")):
+        port = heard.port if heard.dpid == topology.dpids.get(host.switch) else None
+    return {"name": host.name, "switch": host.switch, "port": port, "ip": host.ip, "ipv6": host.ipv6, "learned": False}
+
+
+def describe_server(server: Server, topology: Topology, ledger: Ledger, sessions: int) -> ServerView:
+    if server.name in topology.silent_servers:
+        state = "silent"
+    elif topology.server_fault(server):
+        state = "down"
+    else:
+        state = "up" if not server.drained else "draining" if sessions else "drained"
+    extra = {"functions": list(server.functions), "used_mbps": ledger.used_mbps(server.name), "sessions": sessions}
+    return cast(ServerView, {**asdict(server), **extra, "state": state})
+
+
+def _describe_loss(loss: Loss, topology: Topology) -> LostLinkView:
+    a, b = loss.link.a, loss.link.b
+    return {
+        "id": link_id(loss.link),
+        "a": topology.switches[a.dpid].name,
+        "b": topology.switches[b.dpid].name,
+        "a_port": a.port,
+        "b_port": b.port,
+        "since": describe_time(loss.at),
+        "cause": loss.cause,
+    }
+
+
+def _describe_switch(switch: Datapath, topology: Topology) -> SwitchView:
+    declared = topology.inventory.switches.get(switch.name)
+    return {
+        "name": switch.name,
+        "dpid": switch.dpid,
+        "connected": switch.connected,
+        "latitude": declared.latitude if declared else None,
+        "longitude": declared.longitude if declared else None,
+        "groups_used": len(switch.mirror.groups),
+        "max_groups": switch.mirror.max_groups,
+    }
+
+
+def _plan_today(session: Session) -> dict[str, Any]:
+    """The plan with today's delays and cost, less the receivers whose path is broken."""
+    plan, delays_ms = session.layout.plan, session.health.delays_ms
+    receivers = tuple(replace(r, delay_ms=round(delays_ms[r.name], 9)) for r in plan.receivers if r.name in delays_ms)
+    return replace(plan, cost=session.health.cost, receivers=receivers).to_dict()

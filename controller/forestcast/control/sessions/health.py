@@ -1,0 +1,107 @@
+"""Judge a layout against the network as it is now. This alone decides whether a session is `active`."""
+
+from collections.abc import Container, Mapping
+
+from forestcast.control.fabric.topology import Topology
+from forestcast.control.sessions.model import Health, Layout, Trouble
+from forestcast.control.sessions.views import State
+from forestcast.discovery.facts import Place
+from forestcast.rules.tree import Node
+
+_Step = tuple[float, float, Trouble | None]
+"""The delay and cost of entering a node, and what is wrong with doing so."""
+
+
+def assess(
+    layout: Layout,
+    topology: Topology,
+    unconfirmed: Container[int],
+    unserved: Mapping[str, str],
+    excused: Container[str] = (),
+) -> Health:
+    """Follow the tree from the source, adding up measured delays and carrying each fault down to the receivers.
+
+    Servers that are `excused` count as working although they are silent.
+    """
+    demand, nodes = layout.demand, layout.tree.nodes
+    cost = 0.0
+    reached: list[tuple[float, Trouble | None]] = []
+    exits: dict[Place, int] = {}
+    for index, node in enumerate(nodes):
+        if node.parent is None:
+            delay_ms, trouble = 0.0, None
+            step: _Step = demand.source.delay_ms, demand.source.cost, None
+        else:
+            delay_ms, trouble = reached[node.parent]
+            parent = nodes[node.parent]
+            step = _visit(layout, topology, parent, node, excused) if node.server else _hop(topology, parent, node)
+        cost += step[1]
+        if trouble is None:
+            trouble = step[2] or _doubt(topology, node, unconfirmed)
+        elif step[2] is not None and step[2].kind == "cut" != trouble.kind:  # The first cut, else the first doubt.
+            trouble = step[2]
+        reached.append((delay_ms + step[0], trouble))
+        for port in node.exits:
+            exits[Place(node.dpid, port)] = index
+
+    troubles, delays_ms = {}, {}
+    planned = {receiver.name for receiver in layout.plan.receivers}
+    for name, host in demand.hosts.items():
+        place = topology.place(host)
+        if fault := topology.port_fault(place):
+            troubles[name] = Trouble("cut", fault)
+        elif name not in planned:
+            troubles[name] = Trouble("cut", unserved.get(name, "no plan reaches it"))
+        else:
+            delay_ms, trouble = reached[exits[place]]
+            cost += host.cost
+            if trouble is None or trouble.kind != "cut":
+                delay_ms = delays_ms[name] = delay_ms + host.delay_ms
+                if delay_ms >= (bound_ms := demand.bounds[name]):
+                    trouble = Trouble(
+                        "late", f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms"
+                    )
+            if trouble is not None:
+                troubles[name] = trouble
+
+    state: State = "active" if not troubles else "degraded" if delays_ms else "down"
+    health = Health(state, troubles, delays_ms, round(cost, 9))
+    if fault := topology.port_fault(topology.place(demand.source)):
+        cut_off = dict.fromkeys(demand.hosts, Trouble("cut", f"the source is cut off: {fault}"))
+        return Health("down", cut_off, {}, health.cost, with_source=health)
+    return health
+
+
+def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
+    span = topology.spans.get((parent.dpid, node.parent_port))
+    if span is not None and span.far != (node.dpid, node.in_port):
+        span = None
+    if span is not None and span.confirmed:
+        return span.link.delay_ms, span.link.cost, None
+    name = f"link {topology.switches[parent.dpid].name} to {topology.switches[node.dpid].name}"
+    if span is None:
+        return 0, 0, Trouble("cut", f"{name} is down")
+    return span.link.delay_ms, span.link.cost, Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+
+
+def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused: Container[str]) -> _Step:
+    server = topology.inventory.servers.get(node.server or "")
+    if server is None:
+        return 0, 0, Trouble("cut", f"server {node.server} is no longer in the inventory")
+    chain = layout.demand.request.chain
+    wiring = topology.dpids.get(server.switch), server.port, server.return_port or server.port, server.transparent
+    if wiring != (node.dpid, node.parent_port, node.in_port, node.tag is not None) or (
+        chain and server.functions != chain[parent.stage : node.stage]
+    ):
+        return 0, 0, Trouble("cut", f"server {server.name} has other ports or functions than it had")
+    fault = topology.server_fault(server, server.name in excused)
+    return server.delay_ms, server.cost, Trouble("cut", fault) if fault else None
+
+
+def _doubt(topology: Topology, node: Node, unconfirmed: Container[int]) -> Trouble | None:
+    switch = topology.switches[node.dpid]
+    if node.dpid in unconfirmed:
+        return Trouble("unconfirmed", f"switch {switch.name} has not confirmed the session's rules")
+    if switch.connected_at is None and not topology.is_vouched_for(switch):
+        return Trouble("unconfirmed", f"switch {switch.name} has no control channel, and no probe reaches it")
+    return None

@@ -1,0 +1,48 @@
+"""Pickled values on a stream socket, each after its length. Both ends are Forestcast's own processes."""
+
+import copyreg
+import dataclasses
+import io
+import pickle
+import sys
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
+
+from forestcast.control.interning import shared
+from forestcast.network.model import Host, Link, Server, Switch
+from forestcast.planning.result import Delivery, Hop, Visit
+
+_PREFIX = 4
+
+
+def _as_shared(kind: Any) -> Callable[[Any], Any]:
+    """Pickle's own way with frozen dataclasses takes longer than planning a repair."""
+    fields = attrgetter(*(field.name for field in dataclasses.fields(kind)))
+    return lambda value: (shared, (kind, *fields(value)))
+
+
+def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], servers: tuple[str, ...]) -> Delivery:
+    return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), servers)
+
+
+_REDUCERS: dict[type, Any] = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}
+_REDUCERS[Delivery] = lambda one: (_delivery, (one.name, one.delay_ms, one.bound_ms, one.path, one.servers))
+
+
+class _Pickler(pickle.Pickler):
+    dispatch_table = copyreg.dispatch_table | _REDUCERS
+
+
+def pack(value: Any) -> bytes:
+    _Pickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    return data.tell().to_bytes(_PREFIX) + data.getvalue()
+
+
+def unpack(buffer: bytearray) -> list[Any]:
+    """Take every whole value off the front of `buffer`."""
+    values = []
+    while len(buffer) >= _PREFIX and len(buffer) >= (end := _PREFIX + int.from_bytes(buffer[:_PREFIX])):
+        values.append(pickle.loads(buffer[_PREFIX:end]))
+        del buffer[:end]
+    return values

@@ -1,0 +1,13 @@
+import forestcast
+from forestcast.workers import framing
+
+
+def test_networks_and_plans_arrive_whole_however_the_stream_is_cut():
+    network = forestcast.load_network("teaching")
+    request = {"source": "cam", "receivers": ["tv1", "tv2"], "servers": ["nfv1"], "delay_bound_ms": 200}
+    sent = [network, forestcast.plan(network, {**request, "algorithm": "ca"}), None]
+    stream, buffer, received = b"".join(map(framing.pack, sent)), bytearray(), []
+    for start in range(0, len(stream), 7):
+        buffer += stream[start : start + 7]
+        received += framing.unpack(buffer)
+    assert (received, buffer) == (sent, b"")
