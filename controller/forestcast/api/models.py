@@ -9,7 +9,8 @@ from forestcast.control.sessions import views
 from forestcast.network.names import MAX_NAME_LENGTH, check_name
 from forestcast.network.units import Flag
 from forestcast.network.validation import Spec
-from forestcast.planning.request import Algorithm, Request
+from forestcast.planning.algorithms import ALGORITHMS
+from forestcast.planning.request import Request
 
 # Read as it is in a body, so that an accent typed either way finds the same host.
 _PathName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(check_name)]
@@ -83,7 +84,9 @@ class PlanReceiver(TypedDict):
 class Plan(_Answer):
     """A link's `stage` is the number of functions applied before it."""
 
-    algorithm: Algorithm | Literal["none"] = Field(description="`none` in a session that serves no one.")
+    algorithm: str = Field(
+        description="`none` in a session that serves no one.", json_schema_extra={"enum": [*ALGORITHMS, "none"]}
+    )
     cost: float
     max_delay_ms: float
     servers: list[str]

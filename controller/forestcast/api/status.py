@@ -2,13 +2,14 @@
 
 from typing import Any, cast
 
-from flask import Response, current_app
+from flask import Response, current_app, render_template_string
 from flask_openapi3 import APIBlueprint, OpenAPI, Tag
 
 from forestcast.api import guard, models
 from forestcast.api.context import call, context
 from forestcast.api.problems import documented, problem
 from forestcast.api.schema import ANY_ROUTE, Reply, document, operation_id
+from forestcast.planning.algorithms import DEFAULT_ALGORITHM, SESSION_ALGORITHMS
 
 routes = APIBlueprint(
     "status", __name__, abp_tags=[Tag(name="status")], abp_responses=ANY_ROUTE, operation_id_callback=operation_id
@@ -58,4 +59,5 @@ def openapi() -> Reply:
 
 @routes.get("/", doc_ui=False)
 def page() -> Reply:
-    return current_app.send_static_file("index.html")
+    with current_app.open_resource("static/index.html", "r") as file:
+        return Response(render_template_string(file.read(), algorithms=SESSION_ALGORITHMS, default=DEFAULT_ALGORITHM))

@@ -15,13 +15,14 @@ from forestcast.cli import exits, options
 from forestcast.cli.options import DefaultDelay, NetworkName, request_beside
 from forestcast.cli.output import count, print_json, say
 from forestcast.errors import ForestcastError, InvalidInput
+from forestcast.planning.algorithms import ALGORITHMS, SESSION_ALGORITHMS
 
 if TYPE_CHECKING:
     from forestcast.lab.emulation import Lab
     from forestcast.network.model import Network
     from forestcast.planning.request import Request
 
-_COMPARED = ("ca", "pa", "refine")
+_COMPARED = [name for name in SESSION_ALGORITHMS if not ALGORITHMS[name].slow]
 
 
 class Runtime(enum.StrEnum):
@@ -63,8 +64,8 @@ def demo(
         loaded, request or request_beside(network), options.given(delay_bound_ms=bound, algorithm=algorithm)
     )
     requests = [wanted.model_copy(update={"algorithm": name}) for name in _COMPARED] if compare else [wanted]
-    if requests[0].algorithm == "emcf":
-        raise InvalidInput("emcf ignores delay, so it cannot keep a session's bound; try it with `forestcast plan`")
+    if not ALGORITHMS[name := requests[0].algorithm].keeps_bound:
+        raise InvalidInput(f"{name} ignores delay, so it cannot keep a session's bound; try it with `forestcast plan`")
     found = []
     with _new_lab(loaded, runtime, logs, quiet=as_json) as running:
         if not as_json:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from forestcast.errors import InvalidInput
+from forestcast.planning.algorithms import ALGORITHMS, SESSION_ALGORITHMS
 
 if TYPE_CHECKING:
     from forestcast.planning.request import Request
@@ -40,10 +41,11 @@ Receivers = Annotated[
 Chain = Annotated[list[str] | None, Option("--chain", metavar="FUNCTION,...", help="The functions, in order.")]
 Servers = Annotated[list[str] | None, Option("--server", metavar="NAME,...", help="The candidate servers.")]
 Bound = Annotated[str | None, Option("--bound", "-b", metavar="DELAY", help="The delay bound: 30, 30ms or 0.03s.")]
-Algorithm = Annotated[str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca or exact.")]
-OfflineAlgorithm = Annotated[
-    str | None, Option("--algorithm", "-a", metavar="NAME", help="refine, pa, ca, exact, or emcf, which ignores delay.")
+Algorithm = Annotated[
+    str | None, Option("--algorithm", "-a", metavar="NAME", help=f"One of {', '.join(SESSION_ALGORITHMS)}.")
 ]
+_OFFLINE = ", ".join(name if each.keeps_bound else f"{name} (ignores delay)" for name, each in ALGORITHMS.items())
+OfflineAlgorithm = Annotated[str | None, Option("--algorithm", "-a", metavar="NAME", help=f"One of {_OFFLINE}.")]
 Bandwidth = Annotated[str | None, Option("--bandwidth", metavar="MBPS", help="The bandwidth to reserve.")]
 Priority = Annotated[str | None, Option("--priority", metavar="N", help="Higher is repaired first.")]
 OpenToJoins = Annotated[

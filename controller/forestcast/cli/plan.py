@@ -9,12 +9,12 @@ from forestcast.cli import options
 from forestcast.cli.output import Cell, ms, number, print_json, table, waiting
 from forestcast.cli.report import PlanDict, is_late, print_plan, remarks
 from forestcast.errors import InvalidInput
+from forestcast.planning.algorithms import ALGORITHMS
 
 if TYPE_CHECKING:
     from forestcast.network.model import Network
     from forestcast.planning.request import Request
 
-_COMPARED = ("emcf", "ca", "pa", "refine", "exact")
 _COMPARE_TIME_LIMIT_S = 10
 
 
@@ -81,7 +81,7 @@ def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:
     forestcast.plan(network, request.model_copy(update={"algorithm": "ca"}))
     _load_kernels()
     plans = []
-    for algorithm in _COMPARED:
+    for algorithm in ALGORITHMS:
         started = time.perf_counter()
         planned = forestcast.plan(network, request.model_copy(update={"algorithm": algorithm}))
         plans.append(planned.to_dict() | {"time_ms": round((time.perf_counter() - started) * 1e3, 3)})
@@ -94,7 +94,7 @@ def _load_kernels() -> None:
 
     links = [{"a": a, "b": b, "delay_ms": 1} for a, b in ("ab", "bc", "cd", "da")]
     ring = forestcast.load_network({"links": links})
-    for algorithm in _COMPARED:
+    for algorithm in ALGORITHMS:
         forestcast.plan(ring, {"source": "a", "receivers": ["c", "d"], "delay_bound_ms": 4, "algorithm": algorithm})
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from forestcast.planning.compiled import Array, step
 from forestcast.planning.graph import ROOT, Graph
 from forestcast.planning.labels import NONE, Queue, clear, offer, take
-from forestcast.planning.tree import Tree, list_subtree, retime, set_parent, touch, trim
+from forestcast.planning.tree import WorkingTree, list_subtree, retime, set_parent, touch, trim
 
 
 class Bias(NamedTuple):
@@ -34,7 +34,7 @@ class Bias(NamedTuple):
 
 
 @step
-def mark_orphan(graph: Graph, tree: Tree, top: int) -> int:
+def mark_orphan(graph: Graph, tree: WorkingTree, top: int) -> int:
     """Work out when each node from `top` down needs the stream. Lists them as `list_subtree` does."""
     size = list_subtree(tree, top)
     for number in tree.listed[:size]:
@@ -51,7 +51,7 @@ def mark_orphan(graph: Graph, tree: Tree, top: int) -> int:
 
 
 @step
-def attach(graph: Graph, tree: Tree, queue: Queue, top: int, allowance: float, bias: Bias) -> bool:
+def attach(graph: Graph, tree: WorkingTree, queue: Queue, top: int, allowance: float, bias: Bias) -> bool:
     """Attach the orphan under `top`, unless no timely path is found that seems to cost `allowance` or less."""
     clear(queue)
     size = mark_orphan(graph, tree, top)
@@ -70,7 +70,7 @@ def attach(graph: Graph, tree: Tree, queue: Queue, top: int, allowance: float, b
 
 
 @step
-def attach_terminals(graph: Graph, tree: Tree, queue: Queue, terminals: Array, bias: Bias) -> None:
+def attach_terminals(graph: Graph, tree: WorkingTree, queue: Queue, terminals: Array, bias: Bias) -> None:
     """Attach lone terminals in order. Never fails: where the cap on labels loses the way, the fastest path serves."""
     for terminal in terminals:
         if tree.nodes[terminal].parent == NONE and not attach(graph, tree, queue, terminal, np.inf, bias):
@@ -86,7 +86,7 @@ def attach_terminals(graph: Graph, tree: Tree, queue: Queue, terminals: Array, b
 
 
 @step
-def _latest_as_root(graph: Graph, tree: Tree, number: int) -> float:
+def _latest_as_root(graph: Graph, tree: WorkingTree, number: int) -> float:
     """When the stream must reach a node to serve its whole orphan from there. Call it for parents first."""
     node = tree.nodes[number]
     node.needs_above = np.inf
@@ -100,7 +100,7 @@ def _latest_as_root(graph: Graph, tree: Tree, number: int) -> float:
 
 
 @step
-def _search(graph: Graph, tree: Tree, queue: Queue, allowance: float, bias: Bias) -> int:
+def _search(graph: Graph, tree: WorkingTree, queue: Queue, allowance: float, bias: Bias) -> int:
     """The label that first meets the tree in time, or NONE."""
     first = graph.entering.first
     while True:
@@ -134,7 +134,7 @@ def _scatter(number: int) -> float:
 
 
 @step
-def _lay(graph: Graph, tree: Tree, labels: Array, index: int, top: int) -> None:
+def _lay(graph: Graph, tree: WorkingTree, labels: Array, index: int, top: int) -> None:
     """Put a label's path into the tree, and remove what it leaves idle."""
     start = index
     while labels[start].previous != NONE:
@@ -156,7 +156,7 @@ def _lay(graph: Graph, tree: Tree, labels: Array, index: int, top: int) -> None:
 
 
 @step
-def _reroot(graph: Graph, tree: Tree, number: int) -> None:
+def _reroot(graph: Graph, tree: WorkingTree, number: int) -> None:
     """Turn round the arcs between a node and the top of its orphan."""
     arc = NONE
     while True:

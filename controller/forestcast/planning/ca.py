@@ -3,6 +3,11 @@
 from forestcast.planning.compiled import Array
 from forestcast.planning.graph import Graph
 from forestcast.planning.paths import cheapest_paths, combine
+from forestcast.planning.task import Solution, Task
+
+
+def solve(task: Task) -> Solution:
+    return Solution(task.construct(ca))
 
 
 def ca(graph: Graph, entries: Array) -> Array:

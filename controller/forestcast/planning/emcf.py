@@ -5,8 +5,13 @@ import numpy as np
 from forestcast.planning.compiled import Array
 from forestcast.planning.graph import Graph, arcs_of, paths_to, prune, shortest_paths, terminals_of, usable
 from forestcast.planning.labels import NONE
+from forestcast.planning.task import Solution, Task
 
 _SHARED_ABOVE = 3
+
+
+def solve(task: Task) -> Solution:
+    return Solution(task.construct(emcf))
 
 
 def emcf(graph: Graph, entries: Array) -> Array:

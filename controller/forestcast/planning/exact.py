@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forestcast.planning import refine
 from forestcast.planning.admission import Quota
 from forestcast.planning.ascent import dual_ascent
 from forestcast.planning.compiled import Array
 from forestcast.planning.graph import Graph, arcs_of, cost_of, paths_to, shortest_paths, terminals_of, usable
 from forestcast.planning.program import Program, grain_of
+from forestcast.planning.task import Solution, Task
 
 MOST_FLOWS = 300_000
 """A program with more flow variables is not built. It would take gigabytes, and HiGHS would overrun its time."""
@@ -23,6 +25,11 @@ class Proof(NamedTuple):
     parents: Array
     lower_bound: float
     optimal: bool
+
+
+def solve(task: Task) -> Solution:
+    proof = exact(task.graph, task.quotas, refine.solve(task).parents, task.until)
+    return Solution(proof.parents, proof.lower_bound)
 
 
 def exact(graph: Graph, quotas: list[Quota], start: Array, until: float) -> Proof:

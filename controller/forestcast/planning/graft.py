@@ -17,7 +17,7 @@ from forestcast.planning.problem import resolve
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan, Visit
 from forestcast.planning.stages import StageGraph
-from forestcast.planning.tree import Tree, load, new_tree, still_waits, without_stalk
+from forestcast.planning.tree import WorkingTree, load, new_tree, still_waits, without_stalk
 
 
 def graft(
@@ -97,7 +97,7 @@ def _orphans(graph: Graph, kept: Array, old: Array, terminals: Array) -> Array:
 
 
 @kernel
-def _attach_all(graph: Graph, tree: Tree, queue: Queue, parents: Array, tops: Array, terminals: Array) -> bool:
+def _attach_all(graph: Graph, tree: WorkingTree, queue: Queue, parents: Array, tops: Array, terminals: Array) -> bool:
     """Attach the orphans under `tops`, and then the lone terminals. False if an orphan cannot be served whole."""
     plain = Bias(0.0, 0, NONE, 0.0)
     load(graph, tree, parents)

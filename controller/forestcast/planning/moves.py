@@ -11,7 +11,7 @@ from forestcast.planning.attach import Bias, attach, mark_orphan
 from forestcast.planning.compiled import Array, step
 from forestcast.planning.graph import Graph
 from forestcast.planning.labels import NONE, Queue
-from forestcast.planning.tree import Tree, is_key, set_parent, still_waits, trim, without_stalk
+from forestcast.planning.tree import WorkingTree, is_key, set_parent, still_waits, trim, without_stalk
 
 MOST_ORPHANS = 12
 _MOST_CUTS = 6
@@ -33,7 +33,7 @@ def roll(dice: Array) -> float:
 
 
 @step
-def shake(graph: Graph, tree: Tree, queue: Queue, orphans: Array, dice: Array, limit: float) -> bool:
+def shake(graph: Graph, tree: WorkingTree, queue: Queue, orphans: Array, dice: Array, limit: float) -> bool:
     """Make one move. Unless it ends in a whole tree that costs at most `limit`, return False: the caller must undo."""
     centre = NONE
     while centre == NONE or tree.nodes[centre].parent == NONE:
@@ -62,7 +62,7 @@ def shake(graph: Graph, tree: Tree, queue: Queue, orphans: Array, dice: Array, l
 
 
 @step
-def _cut_at(graph: Graph, tree: Tree, number: int, orphans: Array, below_too: bool) -> int:
+def _cut_at(graph: Graph, tree: WorkingTree, number: int, orphans: Array, below_too: bool) -> int:
     """Cut the key path above a node, and perhaps those below it. Returns the number of orphans."""
     count = _cut(graph, tree, number, orphans, 0)
     while below_too and tree.nodes[number].child != NONE and count < MOST_ORPHANS:
@@ -71,7 +71,9 @@ def _cut_at(graph: Graph, tree: Tree, number: int, orphans: Array, below_too: bo
 
 
 @step
-def _cut_near(graph: Graph, tree: Tree, number: int, orphans: Array, count: int, wanted: int, dice: Array) -> int:
+def _cut_near(
+    graph: Graph, tree: WorkingTree, number: int, orphans: Array, count: int, wanted: int, dice: Array
+) -> int:
     """Cut the key paths that a short random walk meets, until there are `wanted` orphans. Returns their number."""
     for _ in range(4 * wanted):
         if count < wanted:
@@ -82,7 +84,7 @@ def _cut_near(graph: Graph, tree: Tree, number: int, orphans: Array, count: int,
 
 
 @step
-def _line_up(graph: Graph, tree: Tree, orphans: Array, dice: Array) -> int:
+def _line_up(graph: Graph, tree: WorkingTree, orphans: Array, dice: Array) -> int:
     """Make the orphans ready to be attached, and shuffle them. Returns how many nodes they have."""
     size = 0
     for place in range(len(orphans)):
@@ -103,7 +105,7 @@ def _neighbour(graph: Graph, number: int, dice: Array) -> int:
 
 
 @step
-def _node_beside(graph: Graph, tree: Tree, number: int, dice: Array) -> int:
+def _node_beside(graph: Graph, tree: WorkingTree, number: int, dice: Array) -> int:
     """A node outside the tree, within a few steps of one in it, or NONE."""
     for _ in range(3):
         number = _neighbour(graph, number, dice)
@@ -113,14 +115,14 @@ def _node_beside(graph: Graph, tree: Tree, number: int, dice: Array) -> int:
 
 
 @step
-def _key_node_below(graph: Graph, tree: Tree, number: int) -> int:
+def _key_node_below(graph: Graph, tree: WorkingTree, number: int) -> int:
     while not is_key(graph, tree, number):
         number = tree.nodes[number].child
     return number
 
 
 @step
-def _cut(graph: Graph, tree: Tree, number: int, orphans: Array, count: int) -> int:
+def _cut(graph: Graph, tree: WorkingTree, number: int, orphans: Array, count: int) -> int:
     """Remove the key path above a node, which joins the `count` orphans. Returns the new count."""
     above = graph.arcs[tree.nodes[number].parent].tail
     set_parent(graph, tree, number, NONE)

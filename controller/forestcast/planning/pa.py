@@ -6,9 +6,14 @@ from forestcast.planning.compiled import Array, kernel, records
 from forestcast.planning.graph import Graph, arcs_of, queue_for
 from forestcast.planning.labels import NONE, Queue, clear, offer
 from forestcast.planning.paths import cheapest_paths, choose_path, combine, next_reached
+from forestcast.planning.task import Solution, Task
 
 _JOINED = records(node=np.int64, arrival=np.float64, floor=np.float64)
 """A member of the spanning tree. No edge from it to a member outside costs less than `floor`."""
+
+
+def solve(task: Task) -> Solution:
+    return Solution(task.construct(pa))
 
 
 def pa(graph: Graph, entries: Array) -> Array:

@@ -2,30 +2,23 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from forestcast.errors import Infeasible
 from forestcast.network.model import Link, Network
-from forestcast.planning.admission import Quota, allotted, overdrawn, quotas_of, usable_graph, within
+from forestcast.planning.admission import quotas_of, usable_graph
+from forestcast.planning.algorithms import ALGORITHMS
 from forestcast.planning.bandwidth import shortages_of, with_bottlenecks
-from forestcast.planning.ca import ca
 from forestcast.planning.checker import check
-from forestcast.planning.compiled import Array
-from forestcast.planning.emcf import emcf
 from forestcast.planning.graft import graft
-from forestcast.planning.graph import Graph, cost_of
+from forestcast.planning.graph import cost_of
 from forestcast.planning.limits import Limits
-from forestcast.planning.pa import pa
 from forestcast.planning.problem import resolve
-from forestcast.planning.refine import refine
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan
 from forestcast.planning.stages import StageGraph, tidy
-
-_CONSTRUCTIONS = {"pa": pa, "ca": ca, "emcf": emcf}
+from forestcast.planning.task import Task
 
 
 def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
@@ -44,12 +37,13 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
         network = load_network(network)
     started, request = time.monotonic(), parse_request(request)
     mbps, limits = request.bandwidth_mbps if limits is None else None, limits or Limits()
-    problem, timely = resolve(network, request), request.algorithm != "emcf"
+    problem, timely = resolve(network, request), ALGORITHMS[request.algorithm].keeps_bound
     stages = StageGraph(problem, timely=timely)
     shortages = list(shortages_of(stages, mbps)) if mbps else []
     quotas = quotas_of(stages, limits) + [shortage.quota for shortage in shortages]
+    task = Task(request, stages, usable_graph(stages, limits, quotas), quotas, started + request.time_limit_s)
     try:
-        result = _solved(stages, usable_graph(stages, limits, quotas), quotas, request, started)
+        result = _solved(task)
     except Infeasible as refusal:
         if not mbps:
             raise
@@ -65,31 +59,13 @@ def warm_up() -> None:
     graft(network, request, plan(network, request))
 
 
-def _solved(stages: StageGraph, graph: Graph, quotas: list[Quota], request: Request, started: float) -> Plan:
-    if not stages.problem.receivers:
-        return Plan(request.algorithm, 0, (), (), ())
-    if request.algorithm in _CONSTRUCTIONS:
-        return stages.to_plan(request.algorithm, _constructed(stages, graph, quotas, request.algorithm))
-    if request.algorithm == "refine":
-        return stages.to_plan("refine", _refined(stages, graph, quotas, request))
-    from forestcast.planning.exact import exact  # HiGHS is loaded only by those who use it.
-
-    proof = exact(graph, quotas, _refined(stages, graph, quotas, request), started + request.time_limit_s)
-    result = stages.to_plan("exact", proof.parents)
-    gap = cost_of(graph, proof.parents) - proof.lower_bound
-    return replace(result, lower_bound=tidy(result.cost - gap), optimal=proof.optimal)
-
-
-def _constructed(stages: StageGraph, graph: Graph, quotas: list[Quota], algorithm: str) -> Array:
-    return within(stages, graph, quotas, partial(_CONSTRUCTIONS[algorithm], entries=stages.entries))
-
-
-def _refined(stages: StageGraph, graph: Graph, quotas: list[Quota], request: Request) -> Array:
-    starts = [_constructed(stages, graph, quotas, "pa")]
-    with suppress(Infeasible):  # Its search for a way to keep to the quotas was cut short.
-        starts.append(_constructed(stages, graph, quotas, "ca"))
-    start = min(starts, key=partial(cost_of, graph))
-    parents = refine(graph, start, request.effort, request.seed)
-    if overdrawn(quotas, parents):
-        return refine(allotted(graph, quotas, start, parents), start, request.effort, request.seed)
-    return parents
+def _solved(task: Task) -> Plan:
+    name = task.request.algorithm
+    if not task.stages.problem.receivers:
+        return Plan(name, 0, (), (), ())
+    solution = ALGORITHMS[name].solver()(task)
+    result = task.stages.to_plan(name, solution.parents)
+    if solution.lower_bound is None:
+        return result
+    gap = cost_of(task.graph, solution.parents) - solution.lower_bound
+    return replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0)

@@ -5,16 +5,22 @@ tree local search over to trees with deadlines.
 """
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from forestcast.errors import Infeasible
+from forestcast.planning.admission import allotted, overdrawn
 from forestcast.planning.attach import Bias, attach_terminals
+from forestcast.planning.ca import ca
 from forestcast.planning.compiled import Array, kernel
 from forestcast.planning.graph import Adjacency, Graph, arcs_of, cost_of, queue_for, terminals_of, with_twins
 from forestcast.planning.labels import NONE, Queue
 from forestcast.planning.moves import MOST_ORPHANS, roll, shake
-from forestcast.planning.tree import Tree, commit, load, new_tree, undo
+from forestcast.planning.pa import pa
+from forestcast.planning.task import Solution, Task
+from forestcast.planning.tree import WorkingTree, commit, load, new_tree, undo
 
 # The budget at effort 1, in search steps of some tens of nanoseconds each.
 _WORK_AT_LEAST = 120_000
@@ -30,6 +36,17 @@ _EXPLORING, _RECOMBINING, _POLISHING = 0.65, 0.2, 0.15
 
 # Temperatures, as shares of the cost for each terminal.
 _HOT, _COOL, _COLD = 0.5, 0.12, 0.03
+
+
+def solve(task: Task) -> Solution:
+    graph, request, starts = task.graph, task.request, [task.construct(pa)]
+    with suppress(Infeasible):  # Its search for a way to keep to the quotas was cut short.
+        starts.append(task.construct(ca))
+    start = min(starts, key=partial(cost_of, graph))
+    parents = refine(graph, start, request.effort, request.seed)
+    if overdrawn(task.quotas, parents):
+        parents = refine(allotted(graph, task.quotas, start, parents), start, request.effort, request.seed)
+    return Solution(parents)
 
 
 def refine(graph: Graph, start: Array, effort: float, seed: int) -> Array:
@@ -67,7 +84,7 @@ def _union(graph: Graph, trees: list[Array]) -> Graph:
 
 
 @kernel
-def _grow(graph: Graph, tree: Tree, queue: Queue, dice: Array, terminals: Array, parents: Array) -> None:
+def _grow(graph: Graph, tree: WorkingTree, queue: Queue, dice: Array, terminals: Array, parents: Array) -> None:
     """Fill an empty `parents` by attaching the terminals in random order, at noisy prices and in random haste."""
     for place in range(len(terminals)):
         other = int(roll(dice) * (place + 1))
@@ -81,7 +98,7 @@ def _grow(graph: Graph, tree: Tree, queue: Queue, dice: Array, terminals: Array,
 @kernel
 def _anneal(
     graph: Graph,
-    tree: Tree,
+    tree: WorkingTree,
     queue: Queue,
     orphans: Array,
     dice: Array,

@@ -2,7 +2,7 @@
 
 import ipaddress
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
@@ -12,11 +12,9 @@ from forestcast.network.schema import MAX_CHAIN, Functions, Names
 from forestcast.network.text import Written
 from forestcast.network.units import BoundMs, Flag, Mbps, Name, integer_between, number_between, parse_ip, schema
 from forestcast.network.validation import Spec, distinct, validated
+from forestcast.planning.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
 
-__all__ = ["ALGORITHMS", "MAX_CHAIN", "Algorithm", "Receiver", "Request", "SessionPatch", "parse_request"]
-
-Algorithm = Literal["pa", "ca", "refine", "exact", "emcf"]
-ALGORITHMS: tuple[Algorithm, ...] = get_args(Algorithm)
+__all__ = ["MAX_CHAIN", "Receiver", "Request", "SessionPatch", "parse_request"]
 
 MAX_RECEIVERS = 10_000
 MAX_EFFORT = 1000
@@ -65,7 +63,7 @@ def _each_receiver_once(receivers: tuple[str | Receiver, ...]) -> tuple[str | Re
 
 _ANY_CASE = {"type": "string", "pattern": f"^({'|'.join(map(_in_any_case, [*ALGORITHMS, 'e-mcf']))})$"}
 _AlgorithmName = Annotated[
-    Algorithm, BeforeValidator(_algorithm), schema(anyOf=[{"type": "string", "enum": list(ALGORITHMS)}, _ANY_CASE])
+    str, BeforeValidator(_algorithm), schema(anyOf=[{"type": "string", "enum": list(ALGORITHMS)}, _ANY_CASE])
 ]
 _Effort = Annotated[
     float,
@@ -130,7 +128,7 @@ class Request(Spec):
     servers: Names | None = Field(None, description=_ABOUT["servers"])
     receivers: _Receivers = Field((), description=_ABOUT["receivers"])
     delay_bound_ms: BoundMs = Field(description=_ABOUT["delay_bound_ms"])
-    algorithm: _AlgorithmName = Field("refine", description=_ABOUT["algorithm"])
+    algorithm: _AlgorithmName = Field(DEFAULT_ALGORITHM, description=_ABOUT["algorithm"])
     effort: _Effort = Field(1, description=_ABOUT["effort"])
     seed: _Seed = Field(0, description=_ABOUT["seed"])
     time_limit_s: _TimeLimit = Field(30, description=_ABOUT["time_limit_s"])

@@ -29,7 +29,7 @@ _NODE = records(
 _TOTALS = records(cost=np.float64, touched=np.int64)
 
 
-class Tree(NamedTuple):
+class WorkingTree(NamedTuple):
     nodes: Array
     totals: Array
     touched: Array
@@ -38,18 +38,18 @@ class Tree(NamedTuple):
     """Where `list_subtree` puts its answer."""
 
 
-def new_tree(graph: Graph) -> Tree:
+def new_tree(graph: Graph) -> WorkingTree:
     """The root alone."""
     size = len(graph.deadline)
     nodes = np.zeros(size, _NODE)
     nodes["parent"] = nodes["child"] = NONE
     nodes["needs"] = graph.deadline
     nodes["arrival"][ROOT + 1 :] = np.inf
-    return Tree(nodes, np.zeros(1, _TOTALS), np.empty(size, np.int64), np.empty(size, np.int64))
+    return WorkingTree(nodes, np.zeros(1, _TOTALS), np.empty(size, np.int64), np.empty(size, np.int64))
 
 
 @step
-def touch(tree: Tree, number: int) -> None:
+def touch(tree: WorkingTree, number: int) -> None:
     node, totals = tree.nodes[number], tree.totals[0]
     if not node.touched:
         node.touched, node.old_parent, node.old_arrival = True, node.parent, node.arrival
@@ -58,7 +58,7 @@ def touch(tree: Tree, number: int) -> None:
 
 
 @step
-def set_parent(graph: Graph, tree: Tree, number: int, arc: int) -> None:
+def set_parent(graph: Graph, tree: WorkingTree, number: int, arc: int) -> None:
     """Make `arc`, which may be NONE, the way into a node. Times are left to the caller."""
     touch(tree, number)
     nodes, node = tree.nodes, tree.nodes[number]
@@ -81,7 +81,7 @@ def set_parent(graph: Graph, tree: Tree, number: int, arc: int) -> None:
 
 
 @step
-def list_subtree(tree: Tree, top: int) -> int:
+def list_subtree(tree: WorkingTree, top: int) -> int:
     """Put the nodes from `top` down in `tree.listed`, parents before children, and return how many they are."""
     tree.listed[0], done, size = top, 0, 1
     while done < size:
@@ -93,7 +93,7 @@ def list_subtree(tree: Tree, top: int) -> int:
 
 
 @step
-def retime(graph: Graph, tree: Tree, top: int) -> None:
+def retime(graph: Graph, tree: WorkingTree, top: int) -> None:
     """Set the arrival times from `top` down, after its parent has changed."""
     for number in tree.listed[: list_subtree(tree, top)]:
         touch(tree, number)
@@ -103,7 +103,7 @@ def retime(graph: Graph, tree: Tree, top: int) -> None:
 
 
 @step
-def trim(graph: Graph, tree: Tree, number: int) -> None:
+def trim(graph: Graph, tree: WorkingTree, number: int) -> None:
     """Remove a leaf that is no terminal, and then its parent if that has become one, and so on."""
     while tree.nodes[number].child == NONE and graph.deadline[number] == np.inf and tree.nodes[number].parent != NONE:
         node = tree.nodes[number]
@@ -114,13 +114,13 @@ def trim(graph: Graph, tree: Tree, number: int) -> None:
 
 
 @step
-def is_key(graph: Graph, tree: Tree, number: int) -> bool:
+def is_key(graph: Graph, tree: WorkingTree, number: int) -> bool:
     child = tree.nodes[number].child
     return graph.deadline[number] < np.inf or child == NONE or tree.nodes[child].next_sibling != NONE
 
 
 @step
-def without_stalk(graph: Graph, tree: Tree, top: int) -> int:
+def without_stalk(graph: Graph, tree: WorkingTree, top: int) -> int:
     """Remove the path that leads from an orphan's top to its first key node, and return that node."""
     while tree.nodes[top].parent == NONE and not is_key(graph, tree, top):
         touch(tree, top)
@@ -132,14 +132,14 @@ def without_stalk(graph: Graph, tree: Tree, top: int) -> int:
 
 
 @step
-def still_waits(graph: Graph, tree: Tree, top: int) -> bool:
+def still_waits(graph: Graph, tree: WorkingTree, top: int) -> bool:
     """False if another orphan's path has taken along this one's top, or all of its terminals."""
     node = tree.nodes[top]
     return node.parent == NONE and (node.child != NONE or graph.deadline[top] < np.inf)
 
 
 @step
-def load(graph: Graph, tree: Tree, parents: Array) -> None:
+def load(graph: Graph, tree: WorkingTree, parents: Array) -> None:
     """Become the given tree."""
     for number in range(ROOT + 1, len(parents)):
         if tree.nodes[number].parent != parents[number]:
@@ -152,7 +152,7 @@ def load(graph: Graph, tree: Tree, parents: Array) -> None:
 
 
 @step
-def commit(graph: Graph, tree: Tree) -> None:
+def commit(graph: Graph, tree: WorkingTree) -> None:
     """Keep the edits made so far. There must be no orphans."""
     for number in tree.touched[: tree.totals[0].touched]:
         tree.nodes[number].touched, tree.nodes[number].needs = False, graph.deadline[number]
@@ -160,7 +160,7 @@ def commit(graph: Graph, tree: Tree) -> None:
 
 
 @step
-def undo(graph: Graph, tree: Tree) -> None:
+def undo(graph: Graph, tree: WorkingTree) -> None:
     """Go back to the last commit."""
     for number in tree.touched[: tree.totals[0].touched]:
         node = tree.nodes[number]

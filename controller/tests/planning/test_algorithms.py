@@ -113,7 +113,7 @@ def test_exact_is_not_fooled_by_a_path_that_is_late_by_less_than_the_solvers_tol
 def test_exact_that_cannot_finish_says_so_and_gives_a_true_bound(monkeypatch, short_of):
     case = random_case(3, switches=40, receivers=12, slack=(1, 3))
     best = plan(case.network, case.asking(algorithm="exact")).cost
-    monkeypatch.setattr("forestcast.planning.planner.refine", lambda graph, start, effort, seed: start)
+    monkeypatch.setattr("forestcast.planning.refine.refine", lambda graph, start, effort, seed: start)
     monkeypatch.setattr(exact, "MOST_FLOWS", 0)
     cut = plan(case.network, case.asking(algorithm="exact", time_limit_s=1e-9 if short_of == "time" else 30)).to_dict()
     assert cut["optimal"] is False

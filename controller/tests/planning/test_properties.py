@@ -61,7 +61,7 @@ def test_refine_comes_close_to_the_proven_optimum():
 
 @pytest.mark.parametrize("ascent", [True, False])
 def test_exact_matches_brute_force_even_from_a_poor_start(monkeypatch, ascent):
-    monkeypatch.setattr("forestcast.planning.planner.refine", lambda graph, start, effort, seed: start)
+    monkeypatch.setattr("forestcast.planning.refine.refine", lambda graph, start, effort, seed: start)
     if not ascent:
         monkeypatch.setattr(exact, "dual_ascent", lambda graph, *_: (0.0, graph.arcs["cost"].copy()))
     improved = 0

@@ -5,7 +5,6 @@ import { byId, delegate, html, render } from "./dom.js";
 import { ms, plain } from "./format.js";
 import { empty, planPanel, problem, sessionLink } from "./panels.js";
 
-const ALGORITHMS = ["refine", "pa", "ca", "exact"];
 const EXACT_COMPARISON_S = 5;
 
 export class Composer {
@@ -94,7 +93,13 @@ export class Composer {
     const request = readRequest(this.#fields, this.#hosts);
     if (button.value === "create") this.#create(request, button);
     else if (button.value === "preview") this.#preview(request);
-    else for (const algorithm of ALGORITHMS) this.#preview({ ...request, algorithm, time_limit_s: EXACT_COMPARISON_S });
+    else this.#compare(request);
+  }
+
+  #compare(request) {
+    for (const { value: algorithm } of this.#fields.algorithm.options) {
+      this.#preview({ ...request, algorithm, time_limit_s: EXACT_COMPARISON_S });
+    }
   }
 
   async #preview(request) {
