@@ -15,13 +15,13 @@ from forestcast.api.server import ApiServer
 from forestcast.control.controller import Controller
 from forestcast.control.storage.sqlite import Store
 from forestcast.dispatcher import Dispatcher
-from forestcast.errors import ForestcastError
+from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.gc_policy import Collector
 from forestcast.network.load import load_network
 from forestcast.network.model import Network
 from forestcast.openflow import runtime, wire
 from forestcast.openflow.listeners import Listeners
-from forestcast.settings import load_settings
+from forestcast.settings import Settings, load_settings
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,7 @@ class Forestcast(runtime.App):
 
     def _assemble(self) -> None:
         """Everything that can refuse to start does so here, before any switch is touched."""
-        flags = {"api_host": runtime.given("wsapi_host"), "api_port": runtime.given("wsapi_port")}
-        settings = load_settings(runtime.config_files(), os.environ, flags)
+        settings = _read_settings()
         network = _load(settings.network) if settings.network else None
         store = Store(settings.state_dir)
         self._cleanup.callback(store.close)
@@ -86,6 +85,19 @@ class Forestcast(runtime.App):
         log.info("stopped; the switches keep their rules")
         eventlet.spawn_after(STOP_TIMEOUT_S, os._exit, 0)
         eventlet.spawn_n(self._manager.throw, SystemExit(0))
+
+
+def _read_settings() -> Settings:
+    """Beside another application's REST API, `--wsapi-port` is that one's, and Forestcast's needs a port of its own."""
+    host, port = {"api_host": runtime.given("wsapi_host")}, {"api_port": runtime.given("wsapi_port")}
+    if not (taken := runtime.web_port()):
+        return load_settings(runtime.config_files(), os.environ, host | port)
+    settings = load_settings(runtime.config_files(), os.environ, host, defaults=port)
+    if settings.api.port == taken:
+        raise InvalidInput(
+            f"another application serves its REST API on port {taken}; set FORESTCAST_API_PORT to a different port"
+        )
+    return settings
 
 
 def _load(source: str) -> Network:

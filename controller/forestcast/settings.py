@@ -19,7 +19,7 @@ from forestcast.discovery.timing import Timing
 from forestcast.errors import InvalidInput
 from forestcast.network.names import nearest, quoted, suggest
 from forestcast.network.text import Written, decode, read_bytes
-from forestcast.network.units import integer_between, number_between, parse_delay_ms
+from forestcast.network.units import integer_between, number_between, parse_delay_ms, parse_flag
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.workers.pool import WorkerConfig
 
@@ -69,17 +69,22 @@ def known_settings() -> dict[str, tuple[str, str, Any]]:
     return known
 
 
-def load_settings(files: Iterable[str], environment: Mapping[str, str], flags: Mapping[str, object]) -> Settings:
-    """Later files win over earlier ones, the environment over files, and `flags` that are not None over all.
+def load_settings(
+    files: Iterable[str],
+    environment: Mapping[str, str],
+    flags: Mapping[str, object],
+    defaults: Mapping[str, object] | None = None,
+) -> Settings:
+    """Files win over `defaults` and earlier files, the environment over files, and `flags` that are not None over all.
 
     Raises `InvalidInput`, with the place, for a setting that is unknown, repeated or unusable.
     """
     known = known_settings()
-    values: dict[str, _Value] = {}
+    values = _from_flags(defaults or {})
     for path in files:
         values |= _from_file(path, known)
     values |= _from_environment(environment, known)
-    values |= {name: _Value(str(value), name) for name, value in flags.items() if value is not None}
+    values |= _from_flags(flags)
 
     chosen: dict[str, dict[str, Any]] = {group: {} for group in ("", *GROUPS)}
     for name, value in values.items():
@@ -107,6 +112,8 @@ def _convert(name: str, value: _Value, kind: Any) -> Any:
         path = (value.folder or Path()) / os.path.expanduser(text)
         # A network may also be named, as "geant" is.
         return str(path) if name in _PATHS or path.suffix or os.path.exists(path) else value.text
+    if kind is bool:
+        return text == "1" if text in ("0", "1") else parse_flag(text)
     if kind is int:
         return integer_between(0 if name in _MAY_BE_ZERO else 1, _LARGEST)(text)
     if kind is float:
@@ -116,6 +123,10 @@ def _convert(name: str, value: _Value, kind: Any) -> Any:
     if typing.get_origin(kind) is tuple:
         return tuple(value.text.replace(",", " ").split())
     return value.text
+
+
+def _from_flags(flags: Mapping[str, object]) -> dict[str, _Value]:
+    return {name: _Value(str(value), name) for name, value in flags.items() if value is not None}
 
 
 def _from_environment(environment: Mapping[str, str], known: Mapping[str, object]) -> dict[str, _Value]:

@@ -16,6 +16,9 @@ CONTROLLER_MAC = "02:fc:57:00:00:02"
 CONTROLLER_PORT = 0xFFFFFFFD
 """OFPP_CONTROLLER: a frame sent there comes straight back, which times the control channel."""
 
+LOCAL_PORT = 0xFFFFFFFE
+"""OFPP_LOCAL: the network stack of the machine that the switch runs on."""
+
 
 class Place(NamedTuple):
     dpid: int
@@ -29,6 +32,7 @@ class Port(NamedTuple):
     number: int
     up: bool
     speed_mbps: float | None = None
+    name: str = ""
 
 
 class PacketOut(NamedTuple):

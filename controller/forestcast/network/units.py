@@ -94,7 +94,7 @@ def _host_address(value: Any) -> str:
     return str(address)
 
 
-def _flag(value: Any) -> bool:
+def parse_flag(value: Any) -> bool:
     flag = _FLAGS.get(value.strip().lower()) if isinstance(value, Written) else value
     if not isinstance(flag, bool):
         raise InvalidInput(f"expected true or false, not {quoted(value)}")
@@ -168,7 +168,7 @@ Port = Annotated[
     int, BeforeValidator(integer_between(1, MAX_PORT)), schema(type="integer", minimum=1, maximum=MAX_PORT)
 ]
 Dpid = Annotated[int, BeforeValidator(parse_dpid)]
-Flag = Annotated[bool, BeforeValidator(_flag)]
+Flag = Annotated[bool, BeforeValidator(parse_flag)]
 HostAddress = Annotated[str, BeforeValidator(_host_address)]
 Latitude = Annotated[float, BeforeValidator(number_between(-90, 90))]
 Longitude = Annotated[float, BeforeValidator(number_between(-180, 180))]

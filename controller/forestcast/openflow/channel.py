@@ -168,7 +168,7 @@ class Channel(runtime.Datapath):
         elif kind != wire.HELLO:
             try:
                 if self.listener.take(kind, xid, message, received_at):
-                    self._share(kind, xid, message)
+                    self.share(kind, xid, message)
             except Malformed as error:
                 self.complain(f"ignored a malformed message of type {kind}: {error}")
 
@@ -177,12 +177,12 @@ class Channel(runtime.Datapath):
             raise Malformed("it began with something other than an OpenFlow Hello")
         self._greeted = True
         if wire.offers_our_version(message):
-            self._share(kind, xid, wire.frame(wire.HELLO, xid))
+            self.share(kind, xid, wire.frame(wire.HELLO, xid))
         else:
             self.send(wire.frame(wire.ERROR, xid, bytes(4) + b"OpenFlow 1.3 is required"))
             self.drop("it does not offer OpenFlow 1.3 (for Open vSwitch, set protocols=OpenFlow13)")
 
-    def _share(self, kind: int, xid: int, message: bytes) -> None:
+    def share(self, kind: int, xid: int, message: bytes) -> None:
         """Hand a message to the runtime and its other applications, as its own reader would."""
         brick, shaking_hands = self.ofp_brick, not self.established
         if not (shaking_hands or kind in _FOR_THE_RUNTIME or any(brick.observers.values())):

@@ -8,8 +8,7 @@ from typing import Any, Protocol
 import eventlet
 
 from forestcast.control import messages as core
-from forestcast.discovery.facts import Port
-from forestcast.openflow import cookies, standing, tables, wire
+from forestcast.openflow import cookies, ports, standing, tables, wire
 from forestcast.openflow.channel import OUR_XIDS, Channel
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.exchanges import Exchanges, describe_error
@@ -24,7 +23,6 @@ MAX_BACKLOG_BYTES = 4 << 20
 """Stop reading from a switch while this much of what it sent still waits for the core."""
 _BYTES_PER_MESSAGE = 1024
 
-_PORT_DOWN = _LINK_DOWN = 1
 _ANSWERS = {wire.ERROR, wire.MULTIPART_REPLY, wire.BARRIER_REPLY}
 
 
@@ -50,29 +48,39 @@ class SwitchConnection:
         self.channel = channel
         self.exchanges = Exchanges(channel)
         self.audit_due = False
+        self.auxiliary_of: int | None = None
+        """The dpid, if this is one of a switch's further connections. Those only bring frames for its main one."""
         self._owner, self._config, self._live = owner, config, live
         self._guard = FloodGuard(config)
+        self._ports = ports.PortReader()
         self._meters = tables.Meters()
         self._max_groups: int | None = None
         self._up = self._auditing = self._learning = False
         self._backlog_bytes = 0
 
     def ready(self) -> None:
+        for description in self.channel.ports.values():
+            self._ports.read(description)
         self._owner.post(self._introduce)
 
     def closed(self, why: str) -> None:
         self._owner.post(partial(self._part, why))
 
     def port_changed(self, description: Any, removed: bool) -> None:
-        if description.port_no <= wire.MAX_PORT:
-            port = _port(description)
-            self._post(
-                partial(self._report, core.PortChanged(self.channel.id, port._replace(up=port.up and not removed)))
-            )
+        if ports.is_real(description.port_no):
+            port = self._ports.read(description, removed)
+            self._post(partial(self._report, core.PortChanged(self.channel.id, port)))
 
     def take(self, kind: int, xid: int, message: bytes, received_at: float) -> bool:
+        if self.auxiliary_of is not None:
+            main = self._live.get(self.auxiliary_of)
+            if main is not None and kind == wire.PACKET_IN and main.take(kind, xid, message, received_at):
+                main.channel.share(kind, xid, message)
+            return kind in (wire.ECHO_REQUEST, wire.ECHO_REPLY)
         if kind == wire.PACKET_IN:
             return self._take_packet(message, received_at)
+        if kind == wire.FEATURES_REPLY and self.channel.id is None:
+            return self._take_features(message)
         if kind == wire.FLOW_REMOVED:
             return self._take_removal(wire.read_flow_removed(message))
         if kind == wire.BARRIER_REPLY and xid in OUR_XIDS and not self.exchanges.ends_with(xid):
@@ -83,6 +91,15 @@ class SwitchConnection:
         if kind == wire.ERROR:
             self.channel.complain(f"OpenFlow error, not about Forestcast's rules: {describe_error(message)}")
         return not (kind == wire.ECHO_REPLY and xid in OUR_XIDS)
+
+    def _take_features(self, message: bytes) -> bool:
+        """Other applications would take an auxiliary connection for the switch connecting anew, so they see none."""
+        dpid, auxiliary = wire.read_features(message)
+        if auxiliary:
+            self.auxiliary_of = dpid
+        else:
+            self.exchanges.tell([wire.SEND_WHOLE_FRAMES])  # Before the others hear of the switch: their choice stands.
+        return not auxiliary
 
     def _take_packet(self, message: bytes, received_at: float) -> bool:
         cookie, port, frame = wire.read_packet_in(message)
@@ -95,7 +112,7 @@ class SwitchConnection:
         verdict = self._guard.judge(port, traffic, received_at)
         if verdict is Verdict.PASS:
             self._owner.post_packet(core.PacketIn(self.channel.id, port, frame, received_at))
-        elif verdict is Verdict.MUZZLE and port <= wire.MAX_PORT:
+        elif verdict is Verdict.MUZZLE and ports.is_real(port):
             self._muzzle(port, traffic)
         # A learning switch would flood probes and membership reports, so other applications never see them.
         if traffic in (Traffic.LLDP, Traffic.NEIGHBOUR, Traffic.OTHER):
@@ -135,6 +152,8 @@ class SwitchConnection:
 
     def _introduce(self) -> None:
         def read(kind: int, reply: bytes) -> None:
+            if not reply:  # As good as "not supported".
+                return
             if kind == wire.GROUP_FEATURES:
                 self._max_groups = tables.read_max_groups(reply)
             elif kind == wire.METER_FEATURES:
@@ -169,20 +188,22 @@ class SwitchConnection:
         self.exchanges.ask([audit.REQUEST], correct, audit.read)
 
     def _announce(self) -> None:
-        dpid, ports = self.channel.id, self.channel.ports
+        dpid, described = self.channel.id, self.channel.ports
         if (earlier := self._live.get(dpid)) is not None:
             earlier._up = False
             earlier.channel.drop(f"a switch at {self.channel.address[0]} has connected with the same dpid")
         self._live[dpid], self._up = self, True
-        name = bytes(ports[wire.LOCAL].name).partition(b"\0")[0].decode(errors="replace") if wire.LOCAL in ports else ""
-        physical = tuple(_port(ports[number]) for number in sorted(ports) if number <= wire.MAX_PORT)
-        self._owner.handle(core.SwitchUp(dpid, physical, name, self._max_groups, self._meters.ids))
+        real = tuple(self._ports.read(described[number]) for number in sorted(described) if ports.is_real(number))
+        name = next((port.name for port in real if port.number == wire.LOCAL), "")
+        self._owner.handle(core.SwitchUp(dpid, real, name, self._max_groups, self._meters.ids))
 
     def _part(self, why: str) -> None:
         if self._up:
             self._up = False
             del self._live[self.channel.id]
             self._owner.handle(core.SwitchDown(self.channel.id, why))
+        elif self.auxiliary_of is not None:
+            log.info("switch %d: an auxiliary connection has ended: %s", self.auxiliary_of, why)
         elif self.channel.heard or self.channel.id is not None or "malformed" in why:
             log.warning("%s is disconnected: %s", self.channel, why)
 
@@ -212,13 +233,8 @@ class SwitchConnection:
 
         def read(_kind: int, reply: bytes) -> None:
             for rule, packets, octets in wire.read_rules(reply):
-                if (match := tables.read_session_match(rule)) is not None:
-                    counters[match] = packets, octets
+                if packets != wire.UNKNOWN_COUNT and (match := tables.read_session_match(rule)) is not None:
+                    counters[match] = packets, 0 if octets == wire.UNKNOWN_COUNT else octets
 
         request = tables.request_untagged_flows() if command.session is None else tables.request_flows(command.session)
         self.exchanges.ask([request], lambda _: self._report(core.CountersRead(command.token, counters)), read)
-
-
-def _port(description: Any) -> Port:
-    up = not (description.config & _PORT_DOWN or description.state & _LINK_DOWN)
-    return Port(description.port_no, up, description.curr_speed / 1000 or None)

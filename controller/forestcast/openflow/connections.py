@@ -89,6 +89,11 @@ class SwitchConnections:
         watch.rounds += 1
         watch.silent_rounds = 0 if channel.heard else watch.silent_rounds + 1
         channel.complaints = max(min(channel.complaints, MAX_COMPLAINTS + 10) - 1, 0)
+        if switch.auxiliary_of in self._live:
+            watch.rounds, channel.heard = 0, False
+            if watch.silent_rounds % HANDSHAKE_ROUNDS == HANDSHAKE_ROUNDS - 1:  # So that TCP notices a dead peer.
+                switch.exchanges.tell([_ECHO])
+            return
         if self._live.get(channel.id) is not switch:
             if watch.rounds > HANDSHAKE_ROUNDS:
                 channel.drop(f"it did not finish its handshake in {HANDSHAKE_ROUNDS * ROUND_S:g} s")

@@ -34,6 +34,12 @@ def given(option: str) -> Any:
     return cfg.CONF[option] if location and location.location.is_user_controlled else None
 
 
+def web_port() -> int | None:
+    """The port that Ryu is about to open for other applications' REST routes, if any of them has some."""
+    contexts = app_manager.AppManager.get_instance().contexts.values()
+    return cfg.CONF.wsapi_port if any(type(each).__name__ == "WSGIApplication" for each in contexts) else None
+
+
 def config_files() -> list[str]:
     """The files that the runtime has read its own options from, in order."""
     folders = [folder for folder in cfg.CONF.config_dirs if os.path.isdir(folder)]

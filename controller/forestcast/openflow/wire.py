@@ -13,7 +13,7 @@ VERSION = 4
 HEADER = struct.Struct("!BBHI")
 
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY, FEATURES_REQUEST, FEATURES_REPLY = 0, 1, 2, 3, 5, 6
-PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = 10, 11, 12, 13, 14, 15
+SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = 9, 10, 11, 12, 13, 14, 15
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY, METER_MOD = 18, 19, 20, 21, 29
 
 FLOW_STATS, GROUP_DESC, GROUP_FEATURES, METER_CONFIG, METER_FEATURES, PORT_DESC = 1, 7, 8, 10, 11, 13
@@ -23,6 +23,8 @@ OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_FIELD = 0, 17, 18, 22, 25
 
 MAX_PORT, CONTROLLER, LOCAL, ANY = 0xFFFFFF00, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 ALL_TABLES = 0xFF
+UNKNOWN_COUNT = (1 << 64) - 1
+"""What a switch reports for a counter that it does not keep."""
 
 # The class and field of an OXM header: its first three bytes, with the has-mask bit clear.
 IN_PORT, ETH_DST, ETH_SRC, ETH_TYPE, VLAN_VID, IP_PROTO, IPV4_SRC, IPV4_DST, IPV6_SRC, IPV6_DST, ICMPV6_TYPE = (
@@ -40,6 +42,8 @@ Message = tuple[int, bytes]
 """A type and a body. The header is added when it is sent."""
 
 BARRIER: Message = (BARRIER_REQUEST, b"")
+SEND_WHOLE_FRAMES: Message = (SET_CONFIG, struct.pack("!HH", 0, _WHOLE_FRAME))
+"""On a connection that the controller has dialled, Open vSwitch sends no news of any kind until it gets this."""
 
 
 class Malformed(Exception):
@@ -171,6 +175,12 @@ def read_rules(reply: bytes, but_priority: int | None = None) -> Iterator[tuple[
         if priority != but_priority:
             fields, end = read_match(item, 48)
             yield FlowEntry(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
+
+
+def read_features(message: bytes) -> tuple[int, bool]:
+    """The switch's dpid, and whether this connection is an auxiliary one."""
+    dpid, auxiliary_id = unpack("!Q5xB", message, HEADER.size)
+    return dpid, auxiliary_id != 0
 
 
 def read_flow_removed(message: bytes) -> FlowEntry:

@@ -4,7 +4,7 @@ import eventlet
 import pytest
 
 from benchmarks.emulator import switch as emulated
-from benchmarks.emulator.switch import BARRIER, FLOW_MOD, GROUP_MOD, METER_MOD, message
+from benchmarks.emulator.switch import BARRIER, FLOW_MOD, GROUP_MOD, LOCAL, METER_MOD, message
 from forestcast.control import messages as core
 from forestcast.discovery.facts import PacketOut, Port
 from forestcast.openflow import channel, cookies, standing, wire
@@ -26,8 +26,9 @@ def put(switch, flow):
 
 def test_a_switch_is_announced_with_its_ports_and_capacities(rig):
     peer = rig.connect(rig.new_switch(2**64 - 1))
-    ports = tuple(Port(number, True, 10_000) for number in (1, 2, 3, 4))
-    assert rig.take() == [core.SwitchUp(2**64 - 1, ports, f"s{2**64 - 1}"[:16], 100_000, range(2049, 4097))]
+    name = f"s{2**64 - 1}"[:16]
+    ports = *(Port(number, True, 10_000, f"eth{number}") for number in (1, 2, 3, 4)), Port(LOCAL, False, 10_000, name)
+    assert rig.take() == [core.SwitchUp(2**64 - 1, ports, name, 100_000, range(2049, 4097))]
     assert len(peer.switch.flows) == len(standing.RULES)
 
 
@@ -153,7 +154,7 @@ def test_ports_and_lost_flows_are_reported(rig):
     status = peer.switch.set_port(3, True)
     removed = status[:8] + b"\1" + status[9:]
     peer.say(peer.switch.set_port(2, False) + removed + peer.switch.remove(*session_flows(peer.switch)))
-    ports = [core.PortChanged(1, Port(number, False, 10_000)) for number in (2, 3)]
+    ports = [core.PortChanged(1, Port(number, False, 10_000, f"eth{number}")) for number in (2, 3)]
     assert rig.take() == [*ports, core.FlowLost(1, FLOW.match)]
 
 

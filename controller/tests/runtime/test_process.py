@@ -1,14 +1,16 @@
 """The real commands, under both runtimes, with emulated switches."""
 
+import json
 import os
 import signal
 import socket
 import subprocess
+import urllib.request
 from pathlib import Path
 
 import pytest
 
-from benchmarks.emulator.controller import ControllerProcess, wait_for
+from benchmarks.emulator.controller import ControllerProcess, free_ports, wait_for
 from benchmarks.emulator.network import Cable
 from benchmarks.emulator.remote import Emulator
 
@@ -119,3 +121,18 @@ def test_a_bad_setting_is_one_clear_line(tmp_path):
     assert refusal(ControllerProcess(tmp_path, "os-ken", settings={"drain_s": "soon"})).startswith(
         "error: FORESTCAST_DRAIN_S: "
     )
+
+
+def test_beside_another_rest_api_it_asks_for_a_port_of_its_own_and_then_runs(tmp_path):
+    apps = ["forestcast.app", "ryu.app.gui_topology.gui_topology"]  # It brings ofctl_rest with it.
+    assert "set FORESTCAST_API_PORT" in refusal(ControllerProcess(tmp_path / "clash", apps=apps))
+
+    controller = ControllerProcess(tmp_path, apps=apps)
+    theirs, controller.api_port = controller.api_port, free_ports(1)[0]
+    controller.environment["FORESTCAST_API_PORT"] = str(controller.api_port)
+    with controller, Emulator(PORTS, CABLES) as network:
+        controller.wait_until("/v1/topology")
+        network.dial(controller.port)
+        wait_for(lambda: len(controller.get("/v1/topology")["links"]) == 3, "the links")
+        with urllib.request.urlopen(f"http://127.0.0.1:{theirs}/stats/switches") as answer:
+            assert sorted(json.load(answer)) == [1, 2, 3]
