@@ -13,7 +13,7 @@ import eventlet
 from forestcast import logs
 from forestcast.api.server import ApiServer
 from forestcast.control.controller import Controller
-from forestcast.control.storage.sqlite import Store
+from forestcast.control.storage.sqlite import SqliteStore
 from forestcast.dispatcher import Dispatcher
 from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.gc_policy import Collector
@@ -48,13 +48,13 @@ class Forestcast(runtime.App):
         """Everything that can refuse to start does so here, before any switch is touched."""
         settings = _read_settings()
         network = _load(settings.network) if settings.network else None
-        store = Store(settings.state_dir)
+        store = SqliteStore(settings.state_dir)
         self._cleanup.callback(store.close)
         self._listeners = Listeners()
         self._cleanup.callback(self._listeners.close)
         core = Controller(store, network, settings.policy, settings.timing, now=time.monotonic(), clock=time.time)
-        self._cleanup.callback(core.close)
-        self._loop = Dispatcher(core, settings)
+        self._loop = Dispatcher(core, store, settings)
+        self._cleanup.callback(self._loop.close)
         api = ApiServer(settings.api, self._loop)
         api.start()
         self._cleanup.callback(api.stop)

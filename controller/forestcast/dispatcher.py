@@ -9,11 +9,13 @@ from typing import Any
 import eventlet
 
 from forestcast.control.controller import Controller
-from forestcast.control.messages import Event, JobDone, Notice, PacketIn, RunJob, Took
+from forestcast.control.messages import Event, JobDone, Notice, PacketIn, RunJob, Stored, Took, WriteStore
+from forestcast.control.storage.store import Store
 from forestcast.discovery.facts import PacketOut
 from forestcast.errors import Unavailable
 from forestcast.openflow.connections import SwitchConnections
 from forestcast.settings import Settings
+from forestcast.store_writer import StoreWriter
 from forestcast.workers.pool import Workers
 
 log = logging.getLogger(__name__)
@@ -27,8 +29,9 @@ MAX_WAITING_PACKETS = 50_000
 class Dispatcher:
     """Also the API's backend (`call`, `ready`) and the switches' owner (`post`, `post_packet`, `handle`)."""
 
-    def __init__(self, core: Controller, settings: Settings) -> None:
+    def __init__(self, core: Controller, store: Store, settings: Settings) -> None:
         self._core = core
+        self._writer = StoreWriter(store, self._post_stored)
         self.switches = SwitchConnections(self, settings.openflow)
         self.workers = Workers(settings.workers, settings.api.max_exact_time_s, self._post_plan)
         self.on_tick: Callable[[float, bool], None] = lambda _now, _in_a_rush: None
@@ -108,6 +111,14 @@ class Dispatcher:
             if not answer.ready():
                 answer.send_exception(Unavailable("the controller is stopping"))
 
+    def close(self) -> None:
+        """Once `run` has ended: finish the write that is under way, and store what the core has left."""
+        self._writer.wait()
+        self._writer.close(self._core.close())
+
+    def _post_stored(self, stored: Stored) -> None:
+        self.post(lambda: self.handle(stored))
+
     def _post_plan(self, done: JobDone) -> None:
         self._plans.append(done)
         self._wake()
@@ -128,6 +139,8 @@ class Dispatcher:
         for command in commands:
             if isinstance(command, RunJob):
                 _guarded(self.workers.run, command)
+            elif isinstance(command, WriteStore):
+                self._writer.start(command)
             elif isinstance(command, Notice | Took):
                 _guarded(self.observe, command)
             elif not isinstance(command, PacketOut):

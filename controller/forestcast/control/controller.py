@@ -16,7 +16,7 @@ from forestcast.control.reconcile.triggers import News
 from forestcast.control.sessions.model import Session
 from forestcast.control.sessions.traffic import ServerWatcher, TrafficCounter
 from forestcast.control.storage.records import from_record
-from forestcast.control.storage.sqlite import Store
+from forestcast.control.storage.store import Record, Store
 from forestcast.control.tasks import Future
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 from forestcast.discovery.timing import Timing
@@ -112,10 +112,11 @@ class Controller:
     def take_commands(self) -> list[Command]:
         return self._parts.outbox.take()
 
-    def close(self) -> None:
+    def close(self) -> list[Record]:
         """Store what is not yet stored. The switches keep their rules."""
         self._parts.registry.flush()
         self._parts.inventory.flush()
+        return []
 
     def _run(self) -> None:
         while True:

@@ -1,9 +1,12 @@
 """Events that enter the core, and commands that leave it. A `token` ties an answer to its question."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+from forestcast.control.storage.store import Record
 from forestcast.discovery.facts import PacketOut, Port
+from forestcast.errors import StoreError
 from forestcast.network.model import Network
 from forestcast.rules.entries import Match, Tables, Write
 
@@ -80,7 +83,17 @@ class JobDone:
     error: Exception | None = None
 
 
-Event = SwitchUp | SwitchDown | PortChanged | PacketIn | FlowLost | Written | TablesRead | CountersRead | JobDone
+@dataclass(frozen=True, slots=True)
+class Stored:
+    """After an `error` the store holds all of the records or none, and nobody knows which."""
+
+    token: int
+    error: StoreError | None = None
+
+
+Event = (
+    SwitchUp | SwitchDown | PortChanged | PacketIn | FlowLost | Written | TablesRead | CountersRead | JobDone | Stored
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,6 +120,14 @@ class ReadCounters:
     token: int
     dpid: int
     session: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class WriteStore:
+    """Store all the records or none. Always answered by `Stored`; until then their values must not be changed."""
+
+    token: int
+    records: Sequence[Record]
 
 
 class Job(Protocol):
@@ -148,4 +169,4 @@ class Took:
     seconds: float
 
 
-Command = WriteTables | ReadTables | ReadCounters | PacketOut | RunJob | Notice | Took
+Command = WriteTables | ReadTables | ReadCounters | WriteStore | PacketOut | RunJob | Notice | Took

@@ -14,7 +14,7 @@ from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
-from forestcast.control.storage.sqlite import Store
+from forestcast.control.storage.store import Store
 from forestcast.control.tasks import Loop
 from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.timing import Timing

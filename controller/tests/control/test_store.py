@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from forestcast.control.storage.sqlite import FILE_NAME, REMOVE, Store
+from forestcast.control.storage.sqlite import FILE_NAME, SqliteStore
+from forestcast.control.storage.store import REMOVE
 from forestcast.errors import StoreError
 from support import asking
 from support.networks import diamond
@@ -16,22 +17,22 @@ def execute(path, script):
 
 
 def test_records_and_the_probe_key_last(tmp_path):
-    with closing(Store(tmp_path)) as store:
+    with closing(SqliteStore(tmp_path)) as store:
         key = store.probe_key()
         store.write([("host", "'; DROP TABLE records; --", {"a": 1}), ("host", "gone", 1), ("host", "gone", REMOVE)])
-    with closing(Store(tmp_path)) as store:
+    with closing(SqliteStore(tmp_path)) as store:
         assert (store.read("host"), store.probe_key()) == ({"'; DROP TABLE records; --": {"a": 1}}, key)
     assert (tmp_path / FILE_NAME).stat().st_mode & 0o077 == 0
 
 
 def test_a_second_controller_is_refused_until_the_first_has_gone(tmp_path):
-    with closing(Store(tmp_path)), pytest.raises(StoreError, match="another controller is using"):
-        Store(tmp_path)
-    Store(tmp_path).close()
+    with closing(SqliteStore(tmp_path)), pytest.raises(StoreError, match="another controller is using"):
+        SqliteStore(tmp_path)
+    SqliteStore(tmp_path).close()
 
 
 def test_a_full_disk_writes_none_of_a_batch_and_loses_nothing(tmp_path):
-    with closing(Store(tmp_path)) as store:
+    with closing(SqliteStore(tmp_path)) as store:
         store.write([("host", "kept", 1)])
         store._db.execute("PRAGMA max_page_count = 5")
         with pytest.raises(StoreError, match="disk is full"):
@@ -42,7 +43,7 @@ def test_a_full_disk_writes_none_of_a_batch_and_loses_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("harm", "message"),
     [
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "format 2, from a newer Forestcast"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "format 3, from a newer Forestcast"),
         (lambda path: execute(path, "PRAGMA application_id = 7"), "not a Forestcast store"),
         (lambda path: path.write_bytes(b""), "is damaged"),
         (lambda path: path.write_bytes(b"not a database" * 99), "is damaged"),
@@ -51,18 +52,25 @@ def test_a_full_disk_writes_none_of_a_batch_and_loses_nothing(tmp_path):
     ],
 )
 def test_a_store_that_cannot_be_read_is_explained_and_left_as_it_is(tmp_path, harm, message):
-    Store(tmp_path).close()
+    SqliteStore(tmp_path).close()
     harm(path := tmp_path / FILE_NAME)
     before = path.read_bytes()
     with pytest.raises(StoreError, match=message):
-        Store(tmp_path)
+        SqliteStore(tmp_path)
     assert path.read_bytes() == before
+
+
+def test_a_store_of_format_1_is_raised_so_that_the_release_that_wrote_it_refuses_it(tmp_path):
+    execute(tmp_path / FILE_NAME, Path(__file__).with_name("format-1.sql").read_text())
+    SqliteStore(tmp_path).close()
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
 
 
 def test_a_state_directory_that_cannot_be_made_is_explained(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(StoreError, match="as the state directory"):
-        Store(tmp_path / "file" / "state")
+        SqliteStore(tmp_path / "file" / "state")
 
 
 def test_a_store_of_format_1_opens_whole(simulate):

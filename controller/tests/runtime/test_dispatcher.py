@@ -3,7 +3,7 @@ import pytest
 
 from forestcast.control.controller import Controller
 from forestcast.control.messages import JobDone
-from forestcast.control.storage.sqlite import Store
+from forestcast.control.storage.sqlite import SqliteStore
 from forestcast.control.tasks import Future
 from forestcast.dispatcher import Dispatcher
 from forestcast.errors import NotFound, Unavailable
@@ -12,13 +12,15 @@ from forestcast.settings import load_settings
 
 @pytest.fixture
 def loop(tmp_path):
-    settings, store = load_settings([], {}, {}), Store(tmp_path)
-    loop = Dispatcher(Controller(store, None, settings.policy, settings.timing, now=0, clock=lambda: 0), settings)
+    settings, store = load_settings([], {}, {}), SqliteStore(tmp_path)
+    core = Controller(store, None, settings.policy, settings.timing, now=0, clock=lambda: 0)
+    loop = Dispatcher(core, store, settings)
     thread = eventlet.spawn(loop.run)
     with eventlet.Timeout(30):
         yield loop
         loop.stopping = True
         thread.wait()
+    loop.close()
     store.close()
 
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from forestcast.control import messages as m
 from forestcast.control.controller import Controller
 from forestcast.control.policy import Policy
-from forestcast.control.storage.sqlite import Store
+from forestcast.control.storage.sqlite import SqliteStore
 from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_PORT, PROBE_MAC, PacketOut, Place, Port
 from forestcast.discovery.timing import Timing
 from forestcast.discovery.wire import mac_bytes
@@ -55,7 +55,7 @@ class Simulation:
     # The controller
 
     def start(self):
-        self.store = Store(self.state_dir)
+        self.store = SqliteStore(self.state_dir)
         try:
             self.controller = Controller(
                 self.store, self.declared, self.policy, self.timing, now=self.now, clock=lambda: EPOCH + self.now

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from forestcast.control.storage.sqlite import REMOVE, Kind, Record, Store
+from forestcast.control.storage.store import REMOVE, Kind, Record, Store
 from forestcast.errors import StoreError
 from forestcast.network.model import Host, Link, Network, Server
 

@@ -14,7 +14,7 @@ from forestcast.control.sessions.health import assess
 from forestcast.control.sessions.model import Layout, Session
 from forestcast.control.sessions.reservations import Ledger, usage_of
 from forestcast.control.storage.records import to_record
-from forestcast.control.storage.sqlite import REMOVE, Record, Store
+from forestcast.control.storage.store import REMOVE, Record, Store
 from forestcast.control.tasks import Lock
 from forestcast.discovery.facts import Place
 from forestcast.errors import NotFound, StoreError

@@ -1,32 +1,35 @@
 """The controller's memory across restarts: JSON records in one SQLite file.
 
-Format 1 is a single table, `records(kind, key, value)`. The format's number is SQLite's `user_version`.
+It has a single table, `records(kind, key, value)`. The format's number is SQLite's `user_version`.
 """
 
 import fcntl
 import json
 import os
-import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
+from forestcast.control.storage.store import (
+    FORMAT_VERSION,
+    REMOVE,
+    Kind,
+    Record,
+    Store,
+    key_order,
+    new_probe_key,
+    to_json,
+    too_new,
+)
 from forestcast.errors import StoreError
 
-FORMAT_VERSION = 1
 APPLICATION_ID = 0x46435354  # "FCST"
 FILE_NAME = "forestcast.db"
 
-Kind = Literal["meta", "session", "host", "server", "drained", "link", "bridge"]
-Record = tuple[Kind, str, Any]
 
-REMOVE = object()
-"""As a record's value: remove the record. None is a value like any other."""
-
-
-class Store:
+class SqliteStore(Store):
     """It is locked until `close` or the end of the process. A store that cannot be read is left untouched."""
 
     def __init__(self, state_dir: Path) -> None:
@@ -43,37 +46,25 @@ class Store:
             os.close(self._lock)
             raise
 
-    def read(self, kind: Kind) -> dict[str, Any]:
-        return dict(self.each(kind))
-
     def each(self, kind: Kind) -> Iterator[tuple[str, Any]]:
-        """One record at a time, with numbers for keys in their order."""
         try:
-            keys = self._db.execute("SELECT key FROM records WHERE kind = ? ORDER BY key + 0, key", (kind,)).fetchall()
-            for (key,) in keys:
+            keys = [key for (key,) in self._db.execute("SELECT key FROM records WHERE kind = ?", (kind,))]
+            for key in sorted(keys, key=key_order):
                 row = self._db.execute("SELECT value FROM records WHERE kind = ? AND key = ?", (kind, key)).fetchone()
                 yield key, json.loads(row[0])
         except (sqlite3.Error, ValueError) as error:
             raise self.damaged(f"its {kind} records cannot be read: {error}") from error
 
     def write(self, records: Iterable[Record]) -> None:
-        """Put all the records on the disk, or none."""
         try:
             with self._db:
                 for kind, key, value in records:
                     if value is REMOVE:
                         self._db.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
                     else:
-                        text = json.dumps(value, separators=(",", ":"))
-                        self._db.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", (kind, key, text))
+                        self._db.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", (kind, key, to_json(value)))
         except sqlite3.Error as error:
             raise StoreError(f"cannot write to {self.path}: {error}") from error
-
-    def probe_key(self) -> bytes:
-        try:
-            return bytes.fromhex(self.read("meta")["probe_key"])
-        except (KeyError, TypeError, ValueError) as error:
-            raise self.damaged("it has no probe key") from error
 
     def damaged(self, why: str) -> StoreError:
         return _damaged(self.path, why)
@@ -110,7 +101,7 @@ def _create(path: Path) -> None:
         db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         db.execute("CREATE TABLE records (kind TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (kind, key))")
-        db.execute("INSERT INTO records VALUES ('meta', 'probe_key', ?)", (json.dumps(secrets.token_hex(32)),))
+        db.execute("INSERT INTO records VALUES ('meta', 'probe_key', ?)", (to_json(new_probe_key()),))
         db.commit()
     # A journal left by a store that has been moved away would be replayed into this one.
     for suffix in ("-wal", "-shm"):
@@ -126,14 +117,13 @@ def _open(path: Path) -> sqlite3.Connection:
             raise _damaged(path, "it is not a Forestcast store")
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
-            raise StoreError(
-                f"{path} has format {version}, from a newer Forestcast; this one reads up to format {FORMAT_VERSION}. "
-                "Upgrade Forestcast. Nothing has been changed."
-            )
+            raise too_new(path, version)
         if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise _damaged(path, " ".join(verdict.split()))
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        if version < FORMAT_VERSION:  # Records of earlier formats are read as they are.
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
     except BaseException:
         db.close()
         raise
