@@ -1,7 +1,6 @@
 """The planning process: `python -m forestcast.workers.child warm|exact PARENT SOCKET [TWINS_SOCKET]`.
 
-It is sent a `Network` whenever that changes, and jobs as `(priority, token, job)`. It answers with its process id once
-it is warm, and then with `(token, result, error, traceback)` for each job, highest priority first.
+It is sent a `Network` whenever that changes, and `Task`s, which it runs by priority. See `messages.py` for its replies.
 """
 
 import contextlib
@@ -13,44 +12,45 @@ import signal
 import socket
 import sys
 import traceback
-from typing import Any
 
 from forestcast.errors import ForestcastError, Unavailable
 from forestcast.network.model import Network
 from forestcast.workers import framing, reaping
+from forestcast.workers.messages import Answer, Ready, Started, Task
 
 
 def serve(channel: socket.socket) -> None:
     """Run jobs until the controller hangs up. All that it has sent is read first, so that priorities hold."""
     buffer, fabric = bytearray(), Network()
-    queue: list[tuple[int, int, Any, Network]] = []
+    queue: list[tuple[int, int, Task, Network]] = []
     while True:
         try:
             data = channel.recv(1 << 20, socket.MSG_DONTWAIT if queue else 0)
         except BlockingIOError:
-            _, token, job, network = heapq.heappop(queue)
-            channel.sendall(_answer(token, job, network))
+            _, _, task, network = heapq.heappop(queue)
+            channel.sendall(framing.pack(Started(task.token)))
+            channel.sendall(_answer(task, network))
             continue
         if not data:
             return
         buffer += data
-        for parcel in framing.unpack(buffer):
-            if isinstance(parcel, Network):
-                fabric = parcel
+        for message in framing.unpack(buffer):
+            if isinstance(message, Network):
+                fabric = message
             else:
-                priority, token, job = parcel
-                heapq.heappush(queue, (-priority, token, job, fabric))
+                heapq.heappush(queue, (-message.priority, message.token, message, fabric))
 
 
-def _answer(token: int, job: Any, fabric: Network) -> bytes:
+def _answer(task: Task, fabric: Network) -> bytes:
     try:
-        return framing.pack((token, job.run(fabric), None, None))
+        [job] = framing.unpack(bytearray(task.packed_job))
+        return framing.pack(Answer(task.token, job.run(fabric)))
     except ForestcastError as error:
-        return framing.pack((token, None, error, None))
+        return framing.pack(Answer(task.token, error=error))
     except Exception as error:
         # Sent as it is, it could make the controller import the solver that raised it.
         failure = Unavailable(f"the planner failed: {type(error).__name__}: {error}")
-        return framing.pack((token, None, failure, traceback.format_exc()))
+        return framing.pack(Answer(task.token, error=failure, trace=traceback.format_exc()))
 
 
 def _warm_up() -> None:
@@ -72,7 +72,7 @@ def main(kind: str, parent: int, descriptor: int, twins: int | None = None) -> N
         os.close(twins)
     with socket.socket(fileno=descriptor) as channel, contextlib.suppress(ConnectionError):
         channel.setblocking(True)
-        channel.sendall(framing.pack(os.getpid()))
+        channel.sendall(framing.pack(Ready(os.getpid())))
         serve(channel)
 
 

@@ -4,14 +4,13 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-import eventlet
-
+from forestcast import green
 from forestcast.control.messages import JobDone, Lane, RunJob
 from forestcast.errors import Unavailable
 from forestcast.network.model import Network
 from forestcast.workers import framing
+from forestcast.workers.messages import Answer, Ready, Reply, Started, Task
 from forestcast.workers.process import Launched, Process, launch
 
 log = logging.getLogger(__name__)
@@ -100,20 +99,23 @@ class _Worker:
         self._pending: dict[int, _Pending] = {}
         self._process: Process | None = None
         self._fabric: Network | None = None
-        self._watchdog: Any = None
+        self._running: _Pending | None = None
+        self._overdue: _Pending | None = None
+        """What was running when the watchdog ended the process."""
+        self._watchdog: green.Timer | None = None
         self._restart_delay_s = 1.0
         self.why_not_ready: str | None = "the planner is warming up"
         self.stopped = False
-        eventlet.spawn_n(self._start, first)
+        green.spawn_n(self._start, first)
 
     def run(self, command: RunJob) -> None:
         try:
-            pending = _Pending(command, framing.pack((command.priority, command.token, command.job)))
+            task = Task(command.token, command.priority, framing.pack(command.job))
         except Exception as error:
             log.exception("a planning job cannot be sent to its worker")
             self._done(JobDone(command.token, error=Unavailable(f"the planner failed: {error}")))
             return
-        self._pending[command.token] = pending
+        self._pending[command.token] = pending = _Pending(command, framing.pack(task))
         self._send(pending)
         if len(self._pending) == 1:
             self._watch()
@@ -145,54 +147,62 @@ class _Worker:
             self._process.send(self._pack_fabric(self._fabric))
         self._process.send(pending.data)
 
-    def _receive(self, parcel: Any) -> None:
-        if parcel is None:
-            self.why_not_ready, self._restart_delay_s = None, 1.0
-            log.debug("the %s planning worker is ready", self._lane)
-        else:
-            token, result, error, trace = parcel
-            if trace:
-                log.error("%s", error, exc_info=RuntimeError(f"in the worker:\n{trace}"))
-            if self._pending.pop(token, None) is not None:
+    def _receive(self, reply: Reply) -> None:
+        match reply:
+            case Ready():
+                self.why_not_ready, self._restart_delay_s = None, 1.0
+                log.debug("the %s planning worker is ready", self._lane)
+            case Started(token):
+                self._running = self._pending[token]
+            case Answer(token, result, error, trace):
+                if trace:
+                    log.error("%s", error, exc_info=RuntimeError(f"in the worker:\n{trace}"))
+                self._running = None
+                del self._pending[token]
                 self._done(JobDone(token, result, error))
-            if self._lane == "exact":
-                self.stop()
+                if self._lane == "exact":
+                    self.stop()
         self._watch()
 
     def _watch(self) -> None:
         if self._watchdog is not None:
             self._watchdog.cancel()
         busy = self._pending and self._process is not None and self.why_not_ready is None
-        self._watchdog = eventlet.hubs.get_hub().schedule_call_global(self._timeout_s, self._give_up) if busy else None
+        self._watchdog = green.call_later(self._timeout_s, self._give_up) if busy else None
 
     def _give_up(self) -> None:
+        """Fails no job yet: its answer may be waiting to be read."""
         if self._process is not None:
             log.warning("the %s planning worker has not answered for %g s", self._lane, self._timeout_s)
-            self._fail(self._running(), f"the planner gave no answer in {self._timeout_s:g} s")
+            self._overdue = self._running
             self._process.kill()
-            self._process = None
 
-    def _running(self) -> list[_Pending]:
-        return sorted(self._pending.values(), key=lambda each: (-each.command.priority, each.command.token))[:1]
-
-    def _fail(self, jobs: list[_Pending], why: str) -> None:
-        for job in jobs:
-            del self._pending[job.command.token]
-            self._done(JobDone(job.command.token, error=Unavailable(why)))
+    def _fail(self, job: _Pending, why: str) -> None:
+        del self._pending[job.command.token]
+        self._done(JobDone(job.command.token, error=Unavailable(why)))
 
     def _replace(self, fate: str) -> None:
-        """The job that was running gets one more try. If the worker never became ready, no job can be run."""
-        blamed = self._running() if self._process is not None else []
+        """All that the process said has been read, so what it was doing when it ended is known."""
         was_ready, self._process = self.why_not_ready is None, None
         self._watch()
         if self.stopped:
             return
         why = f"the {self._lane} planning worker {fate}"
-        self._fail([job for job in blamed if job.outlived_a_worker] if was_ready else [*self._pending.values()], why)
-        for job in blamed:
-            job.outlived_a_worker = True
+        self._blame(why, was_ready)
+        self._running = self._overdue = None
         self.stopped = self._lane == "exact" and not self._pending
         self.why_not_ready = f"{why}, and its replacement is warming up"
         log.warning("%s%s", why, "" if self.stopped else "; starting another")
-        eventlet.spawn_after(0 if was_ready else self._restart_delay_s, self._start)
+        green.spawn_after(0 if was_ready else self._restart_delay_s, self._start)
         self._restart_delay_s = min(self._restart_delay_s * 2, MAX_RESTART_DELAY_S)
+
+    def _blame(self, why: str, was_ready: bool) -> None:
+        """A job that overran fails. One whose worker died gets one more try, unless no worker can be started."""
+        if self._running is not None and self._running is self._overdue:
+            self._fail(self._running, f"the planner gave no answer in {self._timeout_s:g} s")
+            return
+        # A death between jobs counts against all that wait, or workers that keep dying so would never answer them.
+        for job in [self._running] if self._running else [*self._pending.values()]:
+            if job.outlived_a_worker or not was_ready:
+                self._fail(job, why)
+            job.outlived_a_worker = True

@@ -5,12 +5,12 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import eventlet
-from eventlet.green import socket
-
+from forestcast import green
+from forestcast.green import socket
 from forestcast.workers import framing, reaping
+from forestcast.workers.messages import Ready, Reply
 
 # Libraries that start a thread for each core would take the controller's core as well.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -42,14 +42,14 @@ def launch(exact: bool, twin: bool = False) -> list[Launched]:
 
 
 class Process:
-    """`on_parcel` gets None once the process is ready, and then its answers."""
+    """`on_reply` gets all that the process said before it ended, and then `on_exit` gets how it ended."""
 
-    def __init__(self, launched: Launched, on_parcel: Callable[[Any], None], on_exit: Callable[[str], None]) -> None:
+    def __init__(self, launched: Launched, on_reply: Callable[[Reply], None], on_exit: Callable[[str], None]) -> None:
         self._socket, self._pid = launched
         self._fate: str | None = None
-        self._outbox = eventlet.queue.LightQueue()
-        self._writer = eventlet.spawn(self._write)
-        eventlet.spawn_n(self._read, on_parcel, on_exit)
+        self._outbox = green.Queue()
+        self._writer = green.spawn(self._write)
+        green.spawn_n(self._read, on_reply, on_exit)
 
     def send(self, data: bytes) -> None:
         """Never waits."""
@@ -58,6 +58,8 @@ class Process:
     def kill(self) -> None:
         if self._pid is not None:
             os.kill(self._pid, signal.SIGKILL)
+            with contextlib.suppress(OSError):  # Ends the reading, even if a child of its own holds its socket.
+                self._socket.shutdown(socket.SHUT_RD)
 
     def wait(self) -> None:
         while self._pid is not None:
@@ -66,25 +68,25 @@ class Process:
                 self._pid, code = None, os.waitstatus_to_exitcode(status)
                 self._fate = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
             else:
-                eventlet.sleep(0.005)
+                green.sleep(0.005)
 
     def _write(self) -> None:
         with contextlib.suppress(OSError):
             while True:
                 self._socket.sendall(self._outbox.get())
 
-    def _read(self, on_parcel: Callable[[Any], None], on_exit: Callable[[str], None]) -> None:
+    def _read(self, on_reply: Callable[[Reply], None], on_exit: Callable[[str], None]) -> None:
         buffer = bytearray()
         try:
             with contextlib.suppress(OSError):
                 while data := self._socket.recv(1 << 16):
                     buffer += data
-                    for parcel in framing.unpack(buffer):
-                        if isinstance(parcel, int):
-                            self._pid, parcel = (parcel if self._fate is None else None), None
-                        on_parcel(parcel)
-                    eventlet.sleep(0)
-            with eventlet.Timeout(1, False):
+                    for reply in framing.unpack(buffer):
+                        if isinstance(reply, Ready) and self._fate is None:
+                            self._pid = reply.pid
+                        on_reply(reply)
+                    green.give_way()
+            with green.Timeout(1, False):
                 self.wait()  # It is on its way out: let it give its own status.
         finally:
             self.kill()

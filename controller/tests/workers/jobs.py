@@ -34,3 +34,10 @@ class Hold(NamedTuple):
 class Crash(NamedTuple):
     def run(self, fabric):
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Unreadable:
+    """Pickles in the controller, but fails when the worker unpickles it."""
+
+    def __reduce__(self):
+        return int, ("not a number",)

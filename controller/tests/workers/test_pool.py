@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+import time
 from pathlib import Path
 
 import eventlet
@@ -13,7 +14,7 @@ from forestcast.errors import Infeasible, Unavailable, Unserved
 from forestcast.network.model import Network, Switch
 from forestcast.workers import pool
 from forestcast.workers.process import launch
-from workers.jobs import Crash, Hold, Identify, Raise
+from workers.jobs import Crash, Hold, Identify, Raise, Unreadable
 
 FABRIC = Network((Switch("a"),))
 
@@ -124,6 +125,56 @@ def test_a_hung_worker_is_replaced(start, tmp_path, caplog):
     assert str(workers.answer(workers.run(Hold(tmp_path / "busy"))).error) == "the planner gave no answer in 0.3 s"
     until(lambda: "starting another" in caplog.text)
     until(lambda: not workers.workers.why_not_ready())
+
+
+def test_the_job_that_overran_fails_and_not_a_more_urgent_one_behind_it(start, tmp_path):
+    workers = start(worker_timeout_s=1)
+    held, _ = workers.hold(tmp_path / "busy")
+    behind = workers.run(Identify(), priority=9)
+    assert workers.answer(behind).error is None
+    assert str(workers.answer(held).error) == "the planner gave no answer in 1 s"
+
+
+def test_the_job_that_was_running_is_blamed_for_a_death_and_not_a_more_urgent_one_behind_it(start, tmp_path):
+    workers, busy, later = start(), tmp_path / "busy", tmp_path / "later"
+    held, first = workers.hold(busy)
+    behind = workers.run(Hold(later), priority=9)
+    os.kill(first, signal.SIGKILL)
+    second = int(until(lambda: later.exists() and later.read_text()))
+    os.kill(second, signal.SIGKILL)  # Each job has now outlived one worker.
+    gone = "", str(first), str(second)
+    for path, token in ((later, behind), (busy, held)):
+        until(lambda path=path, token=token: token in workers.answers or path.read_text() not in gone)
+        path.unlink()
+        assert workers.answer(token).result == "released"
+
+
+def test_an_answer_that_the_controller_was_too_busy_to_read_is_no_overrun(start, tmp_path):
+    workers, busy, later = start(worker_timeout_s=1), tmp_path / "busy", tmp_path / "later"
+    held, _ = workers.hold(busy)
+    behind = workers.run(Hold(later))
+    eventlet.sleep(0)
+    overdue = time.monotonic() + 1
+    busy.unlink()
+    while not later.exists() or time.monotonic() < overdue:
+        time.sleep(0.01)  # Holds up every green thread, as a stalled controller does.
+    assert workers.answer(held).result == "released"
+    until(lambda: later.unlink(missing_ok=True) or behind in workers.answers)
+    assert workers.answer(behind).result == "released"
+
+
+def test_a_worker_that_freezes_between_jobs_fails_none(start):
+    workers = start(worker_timeout_s=1)
+    frozen = workers.answer(workers.run(Identify())).result[0]
+    os.kill(frozen, signal.SIGSTOP)
+    assert workers.answer(workers.run(Identify())).result[0] != frozen
+
+
+def test_a_job_that_the_worker_cannot_unpickle_fails_alone(start):
+    workers = start()
+    innocent, unreadable = workers.run(Identify(), priority=9), workers.run(Unreadable())
+    assert "ValueError" in str(workers.answer(unreadable).error)
+    assert workers.answer(innocent).error is None
 
 
 def test_a_worker_that_cannot_start_fails_its_jobs(start, monkeypatch):
