@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast, overload
 
-import eventlet
 from flask import current_app
 
+from forestcast import green
 from forestcast.api.config import ApiConfig
 from forestcast.api.events import EventHub
 from forestcast.api.limits import WorkLimits
@@ -57,5 +57,5 @@ def call(operation: Callable[["Operator"], T]) -> T: ...
 def call(operation: Callable[["Operator"], object]) -> object:
     """Run `operation` in the core, then give way, so that no series of calls holds up probes."""
     result = context().backend.call(operation)
-    eventlet.sleep(0)
+    green.give_way()
     return result

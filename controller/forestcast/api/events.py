@@ -3,8 +3,7 @@
 import json
 from collections.abc import Iterator
 
-from eventlet.queue import Empty, LightQueue
-
+from forestcast import green
 from forestcast.api.config import ApiConfig, setting
 from forestcast.api.problems import Refusal
 from forestcast.control.messages import Notice
@@ -45,7 +44,7 @@ class EventStream:
     def __init__(self, streams: set["EventStream"], keepalive_s: float) -> None:
         self._streams = streams
         self._keepalive_s = keepalive_s
-        self._queue = LightQueue()
+        self._queue = green.Queue()
         self._backlog_bytes = 0
         self._overflowed = False
         streams.add(self)
@@ -56,7 +55,8 @@ class EventStream:
         self._backlog_bytes += len(message)
         self._overflowed = self._backlog_bytes > MAX_BACKLOG_BYTES
         if self._overflowed:
-            self._queue.queue.clear()
+            while not self._queue.empty():
+                self._queue.get_nowait()
         self._queue.put(_OVERFLOW if self._overflowed else message)
 
     def __iter__(self) -> Iterator[bytes]:
@@ -65,7 +65,7 @@ class EventStream:
         while message is not _OVERFLOW:
             try:
                 message = self._queue.get(timeout=self._keepalive_s)
-            except Empty:
+            except green.Empty:
                 yield _KEEPALIVE
             else:
                 self._backlog_bytes -= len(message)

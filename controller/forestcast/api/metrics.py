@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
-import eventlet
 from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
+from forestcast import green
 from forestcast.control.messages import Took
 from forestcast.control.sessions.views import (
     LinkView,
@@ -63,7 +63,7 @@ class _Snapshot(Collector):
             _sessions(self.sessions),
         ):
             for family in families:
-                eventlet.sleep(0)  # A large network's scrape must not hold up probes.
+                green.give_way()  # A large network's scrape must not hold up probes.
                 yield family
 
 

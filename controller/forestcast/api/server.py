@@ -6,9 +6,7 @@ import socket
 import ssl
 from typing import NoReturn
 
-import eventlet
-from eventlet.green.ssl import SSLContext
-
+from forestcast import green
 from forestcast.api.app import create_app
 from forestcast.api.config import ApiConfig, setting
 from forestcast.api.connections import Connections
@@ -55,7 +53,7 @@ class ApiServer:
     def stop(self) -> None:
         """Close the port and every connection. Safe to call twice, or without `start`."""
         if self._connections:
-            self._connections.close()
+            self._connections.stop()
             self._connections = None
 
     def observe(self, command: Notice | Took) -> None:
@@ -64,10 +62,8 @@ class ApiServer:
 
 
 def _listen(host: str, port: int) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    # eventlet would otherwise set SO_REUSEPORT, and a second controller would share the port unnoticed.
     try:
-        return eventlet.listen((host, port), family, backlog=512, reuse_port=False)
+        return green.listen(host, port, backlog=512)
     except OSError as error:
         hint = f"; is another controller running? {setting('port')} moves it" if error.errno == errno.EADDRINUSE else ""
         raise Unavailable(f"the API cannot listen on {host} port {port}: {error.strerror}{hint}") from None
@@ -77,7 +73,7 @@ def _tls_context(cert: str, key: str | None) -> ssl.SSLContext:
     def refuse_passphrase() -> NoReturn:
         raise InvalidInput(f"the API's TLS key {key or cert} is encrypted; give it one without a passphrase")
 
-    context = SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context = green.ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
         context.load_cert_chain(cert, key, refuse_passphrase)
     except OSError as error:
