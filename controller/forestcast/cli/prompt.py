@@ -13,16 +13,18 @@ from mininet.log import setLogLevel
 
 from forestcast.cli.output import complain, number, say
 from forestcast.errors import ForestcastError, InvalidInput, NotFound
-from forestcast.lab.cables import Cable
+from forestcast.lab.cables import SPEED_MBPS, Cable
+from forestcast.lab.cross_traffic import CrossTraffic
 from forestcast.lab.emulation import Lab
 from forestcast.lab.report import Report, summarise
 from forestcast.lab.traffic import Listener, Stream
 from forestcast.network.names import quoted, suggest
 from forestcast.network.text import Written
-from forestcast.network.units import number_between, parse_delay_ms
+from forestcast.network.units import integer_between, number_between, parse_delay_ms
 from forestcast.planning.request import Request, parse_request
 
 MAX_RATE_PPS = 5000
+MAX_LOAD_MBPS = 50
 MAX_WATCH_S = 3600
 LATEST_PACKETS = 25
 """`watch` gives the median delay of this many."""
@@ -55,11 +57,14 @@ class Prompt(CLI):
         self._lab = lab
         self._streams: dict[str, tuple[str, Stream]] = {}
         self._watches: dict[tuple[str, str], tuple[Listener, int]] = {}
+        self._loads: dict[tuple[str, str], CrossTraffic] = {}
         os.environ["FORESTCAST_URL"] = url
         os.environ["PATH"] = f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
         setLogLevel("output")
         # Mininet hands waiting input to a host's command, which would swallow the rest of a script.
         super().__init__(lab.net, stdin=sys.stdin if sys.stdin.isatty() else os.fdopen(os.pipe()[0]))
+        for load in self._loads.values():
+            load.stop()
 
     @staticmethod
     def greet(example: Request | None) -> None:
@@ -124,9 +129,10 @@ class Prompt(CLI):
 
     @_command
     def do_mend(self, a: str, b: str) -> None:
-        """mend A B: undo `cut` and `unplug`"""
+        """mend A B: undo `cut`, `unplug` and `loss`"""
         for cable in self._lab.cables(a, b):
             cable.mend()
+            cable.set_loss(0)
             cable.up()
         say(f"{a} - {b} works.")
 
@@ -137,6 +143,48 @@ class Prompt(CLI):
         for cable in self._links(a, b):
             cable.set_delay(delay_ms)
         say(f"{a} - {b} takes {number(delay_ms)} ms.")
+
+    @_command
+    def do_loss(self, a: str, b: str, percent: str) -> None:
+        """loss A B PERCENT: drop frames between two switches at random"""
+        share = number_between(0, 100)(Written(percent.removesuffix("%")))
+        for cable in self._links(a, b):
+            cable.set_loss(share / 100)
+        say(f"{a} - {b} loses {number(share)}% of its frames.")
+
+    @_command
+    def do_mtu(self, a: str, b: str, size: str) -> None:
+        """mtu A B BYTES: set the MTU between two switches"""
+        mtu = integer_between(576, 9000)(Written(size))
+        for cable in self._links(a, b):
+            cable.set_mtu(mtu)
+        say(f"{a} - {b} has an MTU of {mtu}.")
+
+    @_command
+    def do_shape(self, a: str, b: str, rate: str) -> None:
+        """shape A B MBPS: limit the rate between two switches, or with 0 stop"""
+        rate_mbps = number_between(0, SPEED_MBPS)(Written(rate))
+        for cable in self._links(a, b):
+            cable.set_capacity(max(rate_mbps, 0.01) if rate_mbps else None)
+        say(f"{a} - {b} carries {number(cable.capacity_mbps)} Mbit/s." if rate_mbps else f"{a} - {b} is not shaped.")
+
+    @_command
+    def do_load(self, a: str, b: str, rate: str) -> None:
+        """load A B MBPS: send cross traffic from one switch to the next, or with 0 stop"""
+        rate_mbps = number_between(0, MAX_LOAD_MBPS)(Written(rate))
+        cable = self._links(a, b)[0]
+        if (a, b) in self._loads:
+            self._loads.pop((a, b)).stop()
+        if rate_mbps:
+            self._loads[a, b] = CrossTraffic(cable, self._lab.switch(a), rate_mbps)
+        say(f"{a} sends {number(rate_mbps)} Mbit/s of cross traffic to {b}.")
+
+    @_command
+    def do_slow(self, server: str, delay: str) -> None:
+        """slow SERVER MS: make a server take longer than it is declared to"""
+        extra_ms = parse_delay_ms(Written(delay))
+        self._lab.server(server).slow(extra_ms)
+        say(f"{server} takes {number(extra_ms)} ms longer than declared.")
 
     @_command
     def do_log(self, lines: str = "20") -> None:

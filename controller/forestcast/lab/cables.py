@@ -31,12 +31,21 @@ class Cable(Link):
     """A veth pair, with netem if it has a delay; or, when given a delay line, two of its taps."""
 
     def __init__(
-        self, *ends: Node, line: DelayLine | None, delay_ms: float, capacity_mbps: float | None, **params: Any
+        self,
+        *ends: Node,
+        line: DelayLine | None,
+        delay_ms: float,
+        capacity_mbps: float | None,
+        may_change: bool = False,
+        **params: Any,
     ) -> None:
+        self.may_change = may_change
+        """Whether it can be given a delay or a loss later on, even if it starts with neither."""
         self.line = line
         self.delay_ms = delay_ms
         self.capacity_mbps = capacity_mbps
         self.is_cut = False
+        self.loss = 0.0
         super().__init__(*ends, **params)
         for end in self.ends:
             if not isinstance(end.node, Switch):
@@ -82,13 +91,31 @@ class Cable(Link):
         self.delay_ms = delay_ms
         self._apply()
 
+    def set_loss(self, loss: float) -> None:
+        """Drop this share of the frames, from 0 to 1, at random and in both directions."""
+        self.loss = loss
+        self._apply()
+
+    def set_mtu(self, mtu: int = TRUNK_MTU) -> None:
+        for end in self.ends:
+            with network_of(end.node.pid):
+                run("ip", "link", "set", "dev", end, "mtu", mtu)
+
+    def set_capacity(self, capacity_mbps: float | None) -> None:
+        """Shape both directions, or with None stop. The controller is not told."""
+        self.capacity_mbps = capacity_mbps
+        for end in self.ends:
+            with network_of(end.node.pid):
+                succeeds("tc", "qdisc", "del", "dev", end, "root")
+            self.install_queue(end)
+
     def install_queue(self, end: Any) -> None:
         """Give one end its netem or its shaper. Open vSwitch removes them when it takes a port."""
         if self.line:
             queue = token_bucket(self.capacity_mbps) if self.capacity_mbps else []
-        elif self.delay_ms or self.capacity_mbps or isinstance(self.intf1.node, Switch):
+        elif self.may_change or self.delay_ms or self.capacity_mbps:
             queue = ["netem", "limit", "100000", "delay", f"{round(self.delay_ms * 1000)}us"]
-            queue += ["loss", "100%" if self.is_cut else "0%"]
+            queue += ["loss", f"{100 * self._drops:f}%"]
             queue += ["rate", f"{round(self.capacity_mbps * 1e6)}bit"] if self.capacity_mbps else []
         else:
             queue = []
@@ -96,9 +123,13 @@ class Cable(Link):
             with network_of(end.node.pid):
                 run("tc", "qdisc", "replace", "dev", end, "root", "handle", "1:", *queue)
 
+    @property
+    def _drops(self) -> float:
+        return 1 if self.is_cut else self.loss
+
     def _apply(self) -> None:
         if self.line:
-            self.line.join(self.intf1.name, self.intf2.name, self.delay_ms, self.is_cut)
+            self.line.join(self.intf1.name, self.intf2.name, self.delay_ms, self._drops)
         else:
             for end in self.ends:
                 self.install_queue(end)

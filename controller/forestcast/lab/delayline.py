@@ -7,6 +7,7 @@ import heapq
 import itertools
 import json
 import os
+import random
 import select
 import struct
 import subprocess
@@ -40,9 +41,9 @@ class DelayLine:
         """Make a tap in the network of process `pid`."""
         self._order("add_tap", name, pid)
 
-    def join(self, a: str, b: str, delay_ms: float, cut: bool = False) -> None:
-        """Set what happens to frames between taps `a` and `b`."""
-        self._order("join", a, b, delay_ms, cut)
+    def join(self, a: str, b: str, delay_ms: float, loss: float = 0) -> None:
+        """Set what happens to frames between taps `a` and `b`. `loss` is the chance that one is dropped."""
+        self._order("join", a, b, delay_ms, loss)
 
     def _order(self, *words: object) -> None:
         assert self._process.stdin and self._process.stdout
@@ -63,7 +64,7 @@ class _Way:
 
     out: int
     delay_s: float
-    cut: bool
+    loss: float
 
 
 class _Line:
@@ -101,7 +102,7 @@ class _Line:
             self.poll.unregister(fd)
             return
         way = self.ways[fd]
-        if not way.cut:
+        if random.random() >= way.loss:
             heapq.heappush(self.in_flight, (time.monotonic() + way.delay_s, next(self.order), way.out, frame))
 
     def obey(self, verb: str, *words: object) -> str:
@@ -116,11 +117,11 @@ class _Line:
             fd = self.taps[name] = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
             fcntl.ioctl(fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), IFF_TAP_NO_PI))
 
-    def join(self, a: str, b: str, delay_ms: float, cut: bool) -> None:
+    def join(self, a: str, b: str, delay_ms: float, loss: float) -> None:
         for near, far in ((self.taps[a], self.taps[b]), (self.taps[b], self.taps[a])):
             if near not in self.ways:
                 self.poll.register(near, select.EPOLLIN)
-            self.ways[near] = _Way(far, delay_ms / 1000, cut)
+            self.ways[near] = _Way(far, delay_ms / 1000, loss)
 
 
 if __name__ == "__main__":

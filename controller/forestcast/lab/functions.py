@@ -53,7 +53,7 @@ class Appliance:
     """A Mininet host at work as a server. It takes streams on its first port, and returns them on its last."""
 
     def __init__(self, server: Server, host: Host) -> None:
-        self._host = host
+        self._host, self._delay_ms = host, server.delay_ms
         self._transcoder: subprocess.Popen[bytes] | None = None
         inlet, outlet = host.intfNames()[0], host.intfNames()[-1]
         transcodes = "transcoder" in server.functions
@@ -68,6 +68,11 @@ class Appliance:
     def swallow(self) -> None:
         """Take packets and return none, with the ports still up."""
         self._nft("add rule netdev lab fault drop")
+
+    def slow(self, extra_ms: float) -> None:
+        """Take this much longer than declared."""
+        for port in self._host.intfList():
+            port.link.set_delay((self._delay_ms + extra_ms) / 2)
 
     def recover(self) -> None:
         self._nft("flush chain netdev lab fault")

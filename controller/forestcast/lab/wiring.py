@@ -11,7 +11,6 @@ from forestcast.errors import InvalidInput
 from forestcast.lab.delayline import DelayLine
 from forestcast.lab.isolation import network_of
 from forestcast.lab.names import device_name, safe_names
-from forestcast.lab.switches import LabSwitch
 from forestcast.lab.system import run, set_sysctls, succeeds
 from forestcast.network.model import Network
 
@@ -39,6 +38,7 @@ class Wiring:
         """By the names that the network gives them."""
         self.addresses: dict[str, tuple[str, str]] = {}
         """The IPv4 and IPv6 address of each host and server."""
+        self._host_names = {host.name for host in network.hosts}
         self._spare = _spare_addresses(network)
 
         for index, switch in enumerate(network.switches):
@@ -73,8 +73,8 @@ class Wiring:
             node = self.nodes[name]
             ends.append(node)
             devices.append(device_name(node.name, self._indexes[node.name], port))
-        # A link between switches may be given a delay, or cut, later on.
-        line = self._line if delay_ms or isinstance(ends[0], LabSwitch) else None
+        may_change = a[0] not in self._host_names
+        line = self._line if delay_ms or may_change else None
         self._net.addLink(
             *ends,
             a[1],
@@ -84,6 +84,7 @@ class Wiring:
             line=line,
             delay_ms=delay_ms,
             capacity_mbps=capacity_mbps,
+            may_change=may_change,
         )
 
     def _configure(self, host: Host, ip: str, ipv6: str) -> None:
