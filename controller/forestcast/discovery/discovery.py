@@ -94,6 +94,10 @@ class Discovery:
         """An edge port holds a known host or server. It is never probed, and never the end of a link."""
         self._prober.set_edge(place, edge)
 
+    def declare_link(self, a: Place, b: Place) -> None:
+        """These ports are said to be joined, so they are also tried with probes that cross a plain bridge."""
+        self._prober.declare(a, b)
+
     def seek(self, ip: str, now: float) -> None:
         """Ask for an address on every port without a link, unless that was done within the last second."""
         if (address := _packed(ip)) and names_a_host(address):

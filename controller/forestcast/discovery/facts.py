@@ -7,14 +7,20 @@ from typing import NamedTuple
 PROBE_MAC = "01:80:c2:00:00:0e"
 """LLDP's own address. Every switch hands these frames to the controller."""
 
+BRIDGED_MAC = "03:fc:57:00:00:02"
+"""Like PROBE_MAC, but a plain bridge forwards it."""
+
 BOUNCE_MAC = "03:fc:57:00:00:01"
-"""Every switch readdresses these LLDP frames to PROBE_MAC and sends them back, with or without a controller."""
+"""Every switch readdresses these LLDP frames to BRIDGED_MAC and sends them back, with or without a controller."""
 
 CONTROLLER_MAC = "02:fc:57:00:00:02"
 """The sender of all that the controller says to hosts. Every switch hands frames for it to the controller."""
 
 CONTROLLER_PORT = 0xFFFFFFFD
 """OFPP_CONTROLLER: a frame sent there comes straight back, which times the control channel."""
+
+ECHO_PORT = 0xFFFFFFFF
+"""No port: a frame sent there goes to the switch in an OpenFlow echo request, and comes back in the reply."""
 
 LOCAL_PORT = 0xFFFFFFFE
 """OFPP_LOCAL: the network stack of the machine that the switch runs on."""
@@ -26,6 +32,13 @@ class Place(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.dpid}:{self.port}"
+
+
+class Segment(NamedTuple):
+    """One VLAN of one port. `vlan` is None for frames with no tag, or with only a priority."""
+
+    place: Place
+    vlan: int | None = None
 
 
 class Port(NamedTuple):

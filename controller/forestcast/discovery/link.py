@@ -33,8 +33,10 @@ class Link:
         self.unwitnessed = 0
         self.rewired = False
         """A probe turned up at the wrong port, so a bounce may be some other switch's doing."""
-        self.survey_start = now
-        self.survey_rounds = 0
+        self.bridged = False
+        """A plain bridge lies between its ends: probes cross it only if they are not sent to LLDP's own address."""
+        self.burst_start = now
+        self.burst_rounds = 0
 
         self._crossings = {a: Timings(), b: Timings()}
         self._bounces = {a: Timings(), b: Timings()}
@@ -68,7 +70,10 @@ class Link:
                 self.proven_at = max(self.proven_at, probe.sent_at)
         elif place == probe.origin or place not in self.ends:
             self.rewired = True
-        elif self._crossings[probe.origin].add(probe.sent_at, received_at):
+        elif not self._crossings[probe.origin].add(probe.sent_at, received_at):
+            self.bridged &= probe.bridged  # Both kinds were sent, and this is the second to arrive.
+        else:
+            self.bridged = probe.bridged
             closed_at = self._crossing.closed_at()
             self.proven_at = max(self.proven_at, closed_at)
             self.rewired &= closed_at < probe.sent_at

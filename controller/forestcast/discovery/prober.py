@@ -5,18 +5,21 @@ probe that left with it has come back. The next try waits for that. So while the
 nothing is counted.
 """
 
+import logging
 import math
 import random
 from functools import partial
 
-from forestcast.discovery.facts import CONTROLLER_PORT, LiveLink, PacketOut, Place
+from forestcast.discovery.bursts import Bursts
+from forestcast.discovery.facts import CONTROLLER_PORT, ECHO_PORT, LiveLink, PacketOut, Place
 from forestcast.discovery.link import Link
 from forestcast.discovery.links import Links
 from forestcast.discovery.lldp import Probe, Signer
 from forestcast.discovery.pacing import Agenda, Allowance
-from forestcast.discovery.surveys import Surveys
-from forestcast.discovery.switches import ProbedSwitch, ProbedSwitches
+from forestcast.discovery.switches import MUTE_AFTER_S, Loop, ProbedSwitch, ProbedSwitches
 from forestcast.discovery.timing import Timing
+
+log = logging.getLogger(__name__)
 
 _LOOP_S = 5.0
 """Time between a switch's loop probes when no link asks for one."""
@@ -33,18 +36,20 @@ class Prober:
         self._timing = timing
         self._switches = switches
         self._links = links
-        self._surveys = Surveys(links)
+        self._bursts = Bursts(links)
         self._agenda: Agenda[Link | ProbedSwitch | Place] = Agenda()
         self._allowance = Allowance(timing.burst_budget_per_s, max(8, timing.burst_budget_per_s / 40))
         self._search_gaps: dict[Place, float] = {}
         self._edges: set[Place] = set()
+        self._declared: dict[Place, Place] = {}
+        """The far end of each link that the network file declares with its ports."""
         self._random = random.Random(0)
         self._out: list[PacketOut] = []
         self._now = 0.0
 
     def channel_changed(self, switch: ProbedSwitch, now: float) -> None:
         """A switch has connected or gone. What was under way on its old channel proves nothing."""
-        switch.unanswered_since = math.inf
+        switch.unanswered_since, switch.loop, switch.first_echo_at = math.inf, Loop.UNKNOWN, None
         self._agenda.set(switch, now)
         for link in self._links.of(switch.dpid):
             if link.steady is None:
@@ -54,7 +59,7 @@ class Prober:
             link.asked_at = link.reviewed_at = min(link.asked_at, link.proven_at)
             self._hurry(link, now)
             if not any(end.connected for end in link.switches):
-                self._surveys.end(link)
+                self._bursts.end(link)
                 self._links.confirm(link, False, "neither switch has a control channel")
 
     def port_changed(self, place: Place, now: float) -> None:
@@ -71,6 +76,9 @@ class Prober:
         elif place in self._edges:
             self._edges.remove(place)
             self._start_search(place, self._now)
+
+    def declare(self, a: Place, b: Place) -> None:
+        self._declared[a], self._declared[b] = b, a
 
     def set_busy(self, place: Place, busy: bool) -> None:
         link = self._links.at.get(place)
@@ -100,21 +108,24 @@ class Prober:
         if not 0 <= received_at - probe.sent_at <= self._timing.stale_s:
             return
         origin = probe.origin
-        if origin.port == CONTROLLER_PORT:
+        if probe.bridged and not probe.bounce and self._declared.get(origin) != place:
+            return  # A bridge floods it, and only the network file can say which of its ports make a link.
+        if origin.port in (CONTROLLER_PORT, ECHO_PORT):
             if origin.dpid == place.dpid:
-                self._hear_loop(self._switches[origin.dpid], probe.sent_at, received_at)
+                hear = self._hear_echo if origin.port == ECHO_PORT else self._hear_loop
+                hear(self._switches[origin.dpid], probe.sent_at, received_at)
         elif link := self._links.at.get(origin):
             if probe.sent_at >= link.found_at:
                 self._hear_link(link, probe, place, received_at)
         elif not probe.bounce and origin.dpid != place.dpid and self._is_free(origin) and self._is_free(place):
             link = self._links.add(origin, place, received_at)
             link.hear(probe, place, received_at)
-            self._surveys.begin(link)
+            self._bursts.begin(link)
             self._agenda.set(link, received_at)
 
     def tick(self, now: float) -> list[PacketOut]:
         self._now = now
-        self._surveys.pauses.tick(now)
+        self._bursts.pauses.tick(now)
         out = self._out = []
         allowed = self._allowance.left(now)
         while len(out) < allowed and (due := self._agenda.pop(now)) is not None:
@@ -142,6 +153,8 @@ class Prober:
         gap_s = self._search_gaps.pop(place)
         if self._is_free(place):
             self._send(place, False, now)
+            if place in self._declared and gap_s > _FIRST_SEARCH_S:
+                self._send(place, False, now, bridged=True)
             longest_s = max(self._timing.idle_probe_s, len(self._search_gaps) / _SEARCHES_PER_S)
             self._search_gaps[place] = min(4 * gap_s, longest_s)
             self._agenda.set(place, now + self._spread(gap_s))
@@ -154,8 +167,8 @@ class Prober:
             return
         if link.asked_at > link.reviewed_at:
             link.reviewed_at = link.asked_at
-            self._surveys.review(link, now)
-            gap_s = self._surveys.gap_s(link) or self._interval_s(link.busy or link.steady is None)
+            self._bursts.review(link, now)
+            gap_s = self._bursts.gap_s(link) or self._interval_s(link.busy or link.steady is None)
             link.next_round_at = min(link.next_round_at, link.asked_at + self._spread(gap_s))
         if now < link.next_round_at:
             self._agenda.set(link, link.next_round_at)
@@ -165,7 +178,7 @@ class Prober:
     def _start_round(self, link: Link, now: float) -> None:
         """Send a round, and look again when it is overdue. An answer brings that forward."""
         self._send_round(link, now, bounce=not link.crossed)
-        for switch in self._surveys.count_round(link):
+        for switch in self._bursts.count_round(link):
             self._send_loop(switch, now)
         link.asked_at, link.next_round_at = now, math.inf
         self._agenda.set(link, now + self._timing.probe_retry_s + link.round_trip_s())
@@ -182,7 +195,7 @@ class Prober:
                 if link.steady is None:
                     self._drop(link, "", None)
                     return
-                self._surveys.end(link)
+                self._bursts.end(link)
                 self._links.confirm(link, False, "neither switch answers")
         for switch in link.switches:
             self._send_loop(switch, now)
@@ -197,6 +210,25 @@ class Prober:
             self._agenda.set(link, received_at)
 
     def _hear_loop(self, switch: ProbedSwitch, sent_at: float, received_at: float) -> None:
+        switch.loop = Loop.PROBE
+        self._time_channel(switch, sent_at, received_at)
+
+    def _hear_echo(self, switch: ProbedSwitch, sent_at: float, received_at: float) -> None:
+        if switch.loop is Loop.UNKNOWN:
+            if switch.first_echo_at is None:
+                switch.first_echo_at = received_at
+            self._agenda.advance(switch, received_at + self._timing.probe_retry_s)
+            if sent_at - switch.first_echo_at >= MUTE_AFTER_S:
+                switch.loop = Loop.ECHO
+                log.warning(
+                    "switch %d returns no loop probe, so its control channel is timed by OpenFlow echoes: "
+                    "the delays of its links are less exact, and may read too high",
+                    switch.dpid,
+                )
+        if switch.loop is Loop.ECHO:
+            self._time_channel(switch, sent_at, received_at)
+
+    def _time_channel(self, switch: ProbedSwitch, sent_at: float, received_at: float) -> None:
         if not switch.loops.add(sent_at, received_at):
             return
         switch.unanswered_since = math.inf
@@ -226,7 +258,7 @@ class Prober:
 
     def _drop(self, link: Link, cause: str, failed_at: float | None) -> None:
         self._links.remove(link, cause, failed_at)
-        self._surveys.end(link)
+        self._bursts.end(link)
         self._agenda.cancel(link)
         for end in link.ends:
             self._start_search(end, self._now + (0 if link.steady else self._timing.idle_probe_s))
@@ -247,9 +279,11 @@ class Prober:
         both = link.switches[0].connected and link.switches[1].connected
         for end, switch in zip(link.ends, link.switches, strict=True):
             if both:
-                self._send(end, False, now)
+                self._send(end, False, now, bridged=link.bridged)
+                if link.misses and end in self._declared:  # A bridge may have come or gone, or a restart hidden it.
+                    self._send(end, False, now, bridged=not link.bridged)
             if switch.connected and link.steady and (bounce or not both):
-                self._send(end, True, now)
+                self._send(end, True, now, bridged=link.bridged)
 
     def _send_loop(self, switch: ProbedSwitch, now: float) -> None:
         if not switch.connected:
@@ -258,10 +292,12 @@ class Prober:
             switch.loop_sent_at = now
             switch.unanswered_since = min(switch.unanswered_since, now)
             self._send(Place(switch.dpid, CONTROLLER_PORT), False, now)
-        self._agenda.set(switch, now + self._spread(_LOOP_S))
+            if switch.loop is Loop.ECHO or (switch.loop is Loop.UNKNOWN and not switch.answering):
+                self._send(Place(switch.dpid, ECHO_PORT), False, now)
+        self._agenda.set(switch, now + self._spread(_WITNESS_S if switch.loop is Loop.UNKNOWN else _LOOP_S))
 
-    def _send(self, place: Place, bounce: bool, now: float) -> None:
-        write = partial(self._signer.write, place, bounce, now)
+    def _send(self, place: Place, bounce: bool, now: float, *, bridged: bool = False) -> None:
+        write = partial(self._signer.write, place, bounce, now, bridged=bridged)
         self._out.append(PacketOut(place.dpid, place.port, write(), write))
 
 

@@ -4,10 +4,10 @@ import math
 
 from forestcast.discovery.delay import Circuit, Pauses
 
-SURVEY_ROUNDS = 16
+BURST_ROUNDS = 16
 """Quick rounds of probes and loops that must all bear out a move."""
 
-_SURVEY_S, _LEAST_ROUNDS = 1.8, 4
+_BURST_S, _LEAST_ROUNDS = 1.8, 4
 """A long link's rounds are slow. After this time fewer will do, but their noise weighs more."""
 _GLANCE_ROUNDS = 3
 _DEADBAND_SHARE = 0.02
@@ -17,13 +17,13 @@ _FIRST_CHECK_S, _CHECK_ROUNDS = 1.5, 6
 
 
 class SteadyDelay:
-    """A delay that stays put until a survey shows a move beyond both the deadband and that survey's own noise.
+    """A delay that stays put until a measurement burst shows a move beyond both the deadband and its own noise.
 
-    Routine probes only raise the suspicion that starts a survey. Each false alarm makes the next one harder to
-    raise for a while, so a noisy network is not surveyed all the time.
+    Routine probes only raise the suspicion that starts a burst. Each false alarm makes the next one harder to
+    raise for a while, so a noisy network is not measured all the time.
 
-    The first delay is taken however busy things are, as they often are at a start. So it is surveyed again, less and
-    less often, until one survey has been quiet.
+    The first delay is taken however busy things are, as they often are at a start. So it is measured again, less and
+    less often, until one burst has been quiet.
     """
 
     __slots__ = ("_alarm_ms", "_born_at", "_check_at", "_deadband_ms", "_wariness_ms", "_wary_since", "delay_ms")
@@ -35,7 +35,7 @@ class SteadyDelay:
         self._alarm_ms = self._wariness_ms = self._wary_since = 0.0
 
     def in_doubt(self, circuit: Circuit, eager: bool, now: float) -> bool:
-        """Whether the latest few probes call for a survey. If `eager`, one probe that is far off is enough."""
+        """Whether the latest few probes call for a burst. If `eager`, one probe that is far off is enough."""
         wariness_ms = self._wariness(now)
         glance_ms = circuit.glance_ms(_GLANCE_ROUNDS)
         self._alarm_ms = abs(glance_ms - self.delay_ms)
@@ -44,20 +44,20 @@ class SteadyDelay:
         return eager and self._differs(circuit.glance_ms(1), _LEAP_DEADBANDS * self._deadband_ms + wariness_ms)
 
     def settle(self, circuit: Circuit, start: float, pauses: Pauses, now: float) -> bool:
-        """Weigh the survey that began at `start`, and move `delay_ms` if it is proof enough. True when it is over."""
+        """Weigh the burst that began at `start`, and move `delay_ms` if it is proof enough. True when it is over."""
         reading = circuit.read(start)
         if reading.samples < _GLANCE_ROUNDS:
             return False
         noise_ms = max(reading.noise_ms, pauses.blur_ms(start, reading.samples))
         if self._check_at <= start:
-            if reading.samples < _CHECK_ROUNDS and now - start < _SURVEY_S:
+            if reading.samples < _CHECK_ROUNDS and now - start < _BURST_S:
                 return False
             quiet = noise_ms < self._deadband_ms / 2
             self._check_at = math.inf if quiet else now + (now - self._born_at) / 2
         if self._differs(reading.delay_ms, 0) and self._differs(circuit.glance_ms(_GLANCE_ROUNDS), 0):
-            if reading.samples < (SURVEY_ROUNDS if now - start < _SURVEY_S else _LEAST_ROUNDS):
+            if reading.samples < (BURST_ROUNDS if now - start < _BURST_S else _LEAST_ROUNDS):
                 return False
-            noise_ms *= max(1, SURVEY_ROUNDS / reading.samples)
+            noise_ms *= max(1, BURST_ROUNDS / reading.samples)
             if reading.delay_ms < self.delay_ms:
                 noise_ms += 2 * reading.lift_ms
             if self._differs(reading.delay_ms, noise_ms):

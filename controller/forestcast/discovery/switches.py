@@ -2,12 +2,22 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from forestcast.discovery.delay import Timings
 from forestcast.discovery.facts import Place, Port
 
 LAST_PHYSICAL_PORT = 0xFFFFFF00
-_MUTE_AFTER_S = 0.3
+MUTE_AFTER_S = 0.3
+
+
+class Loop(Enum):
+    """What times a switch's present control channel, and shows that it answers."""
+
+    UNKNOWN = auto()
+    PROBE = auto()
+    ECHO = auto()
+    """The switch returns no loop probe. An OpenFlow echo is less exact: it leaves out the way through the switch."""
 
 
 @dataclass(slots=True, eq=False)
@@ -16,6 +26,9 @@ class ProbedSwitch:
     connected: bool = False
     ports: dict[int, Port] | None = None
     """None until the switch first connects."""
+    loop: Loop = Loop.UNKNOWN
+    first_echo_at: float | None = None
+    """When an echo first came back on a channel that has returned no loop probe."""
     loops: Timings = field(default_factory=Timings)
     loop_sent_at: float = -math.inf
     unanswered_since: float = math.inf
@@ -24,7 +37,7 @@ class ProbedSwitch:
     @property
     def answering(self) -> bool:
         """False also for a switch that is connected but mute: its loop probes have been failing for a while."""
-        return self.connected and self.loop_sent_at - self.unanswered_since < _MUTE_AFTER_S
+        return self.connected and self.loop_sent_at - self.unanswered_since < MUTE_AFTER_S
 
 
 class ProbedSwitches(dict[int, ProbedSwitch]):

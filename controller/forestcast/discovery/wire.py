@@ -6,6 +6,7 @@ from typing import NamedTuple
 from forestcast.discovery.facts import CONTROLLER_MAC
 
 IPV4, ARP, IPV6, LLDP = b"\x08\x00", b"\x08\x06", b"\x86\xdd", b"\x88\xcc"
+VLAN = b"\x81\x00"
 HOP_BY_HOP, IGMP, ICMPV6 = 0, 2, 58
 
 
@@ -40,6 +41,17 @@ def checksum(data: bytes) -> bytes:
 
 def ethernet(destination: bytes, ethertype: bytes, payload: bytes) -> bytes:
     return (destination + OWN_MAC + ethertype + payload).ljust(60, b"\0")
+
+
+def tagged(frame: bytes, vlan: int | None) -> bytes:
+    return frame if vlan is None else frame[:12] + VLAN + vlan.to_bytes(2) + frame[12:]
+
+
+def untag(frame: bytes) -> tuple[int | None, bytes]:
+    """A frame's VLAN, and the frame without its tag. A tag that only gives a priority names no VLAN."""
+    if frame[12:14] != VLAN:
+        return None, frame
+    return int.from_bytes(frame[14:16]) & 0xFFF or None, frame[:12] + frame[16:]
 
 
 def igmp_frame(group: bytes, message: bytes) -> bytes:

@@ -5,12 +5,13 @@ import ipaddress
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_MAC, PROBE_MAC
+from forestcast.discovery.facts import BOUNCE_MAC, BRIDGED_MAC, CONTROLLER_MAC, PROBE_MAC
+from forestcast.discovery.wire import mac_bytes
 from forestcast.openflow import cookies, wire
 from forestcast.openflow.wire import FlowEntry, Message, field
 from forestcast.rules.entries import IN_PORT
 
-_PROBE, _BOUNCE, _US = (bytes.fromhex(mac.replace(":", "")) for mac in (PROBE_MAC, BOUNCE_MAC, CONTROLLER_MAC))
+_PROBE, _BRIDGED, _BOUNCE, _US = map(mac_bytes, (PROBE_MAC, BRIDGED_MAC, BOUNCE_MAC, CONTROLLER_MAC))
 _IGMP, _ICMPV6, _HOP_BY_HOP = 2, 58, 0
 _MLD_TYPES, _ND_TYPES = (130, 131, 132, 143), (133, 135, 136)
 _TO_CONTROLLER = wire.apply(wire.output(wire.CONTROLLER))
@@ -39,8 +40,9 @@ def _icmpv6(types: Iterable[int]) -> tuple[bytes, ...]:
 
 
 _LLDP = field(wire.ETH_DST, _PROBE) + field(wire.ETH_TYPE, wire.LLDP)
+_BRIDGED_LLDP = field(wire.ETH_DST, _BRIDGED) + field(wire.ETH_TYPE, wire.LLDP)
 _FEEDS = {
-    Traffic.PROBE: _Feed(cookies.PROBE_PRIORITY, (field(wire.ETH_SRC, _US) + _LLDP,)),
+    Traffic.PROBE: _Feed(cookies.PROBE_PRIORITY, (field(wire.ETH_SRC, _US) + _LLDP, _BRIDGED_LLDP)),
     Traffic.LLDP: _Feed(cookies.CONTROL_PRIORITY, (_LLDP,)),
     Traffic.IGMP: _Feed(
         cookies.CONTROL_PRIORITY, (field(wire.ETH_TYPE, wire.IPV4) + field(wire.IP_PROTO, bytes([_IGMP])),)
@@ -73,7 +75,7 @@ _BOUNCING = FlowEntry(
     cookies.STANDING,
     cookies.PROBE_PRIORITY,
     field(wire.ETH_DST, _BOUNCE) + field(wire.ETH_TYPE, wire.LLDP),
-    wire.apply(wire.action(wire.SET_FIELD, field(wire.ETH_DST, _PROBE)), wire.output(IN_PORT)),
+    wire.apply(wire.action(wire.SET_FIELD, field(wire.ETH_DST, _BRIDGED)), wire.output(IN_PORT)),
 )
 RULES = (
     *(
@@ -132,6 +134,8 @@ def classify(frame: bytes) -> Traffic:
     """Which of the standing rules a frame matches, by the same order of priority."""
     start = 18 if frame[12:14] == wire.VLAN else 14
     ethertype = frame[start - 2 : start]
+    if ethertype == wire.LLDP and frame[:6] == _BRIDGED:
+        return Traffic.PROBE
     if ethertype == wire.LLDP and frame[:6] == _PROBE:
         return Traffic.PROBE if frame[6:12] == _US else Traffic.LLDP
     if ethertype == wire.IPV4 and frame[start + 9 : start + 10] == bytes([_IGMP]):

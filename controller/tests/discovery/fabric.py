@@ -6,7 +6,16 @@ import random
 from collections import defaultdict
 
 from forestcast.discovery.discovery import Discovery
-from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_PORT, PROBE_MAC, LinkChanged, Place, Port
+from forestcast.discovery.facts import (
+    BOUNCE_MAC,
+    BRIDGED_MAC,
+    CONTROLLER_PORT,
+    ECHO_PORT,
+    PROBE_MAC,
+    LinkChanged,
+    Place,
+    Port,
+)
 from forestcast.discovery.timing import Timing
 from forestcast.discovery.wire import LLDP, mac_bytes
 
@@ -32,6 +41,10 @@ class Fabric:
         self.loss = 0
         self.cut = set()
         """Ports whose frames vanish."""
+        self.bridged = set()
+        """Ports that lead through a plain bridge, which eats what is sent to LLDP's own address."""
+        self.loopless = set()
+        """Switches that return no loop probe."""
         self.mute, self.dead, self.headless = set(), set(), set()
         self.switches_frozen_until = 0
         self.on_stray_frame = lambda place, frame: None
@@ -119,7 +132,7 @@ class Fabric:
         if place.dpid in self.dead:
             return
         if frame[:6] == mac_bytes(BOUNCE_MAC):
-            self._transmit(place, mac_bytes(PROBE_MAC) + frame[6:])
+            self._transmit(place, mac_bytes(BRIDGED_MAC) + frame[6:])
         else:
             self._over_channel(place.dpid, "up", self._packet_in, place, frame)
 
@@ -150,14 +163,19 @@ class Fabric:
 
     def _packet_out(self, out):
         place = Place(out.dpid, out.port)
-        if out.port == CONTROLLER_PORT:
-            self._at(self.now + self.loop_lag_ms() / 1000, self.arrive, place, out.frame)
+        if out.port == ECHO_PORT:
+            self.arrive(place, out.frame)
+        elif out.port == CONTROLLER_PORT:
+            if out.dpid not in self.loopless:
+                self._at(self.now + self.loop_lag_ms() / 1000, self.arrive, place, out.frame)
         else:
             self._transmit(place, out.frame)
 
     def _transmit(self, place, frame):
         if place not in self.wires:
             self.on_stray_frame(place, frame)
+        elif place in self.bridged and frame[:6] == mac_bytes(PROBE_MAC):
+            return
         elif place not in self.cut and self.random.random() >= self.loss:
             far, delay_ms = self.wires[place]
             self._at(self.now + (delay_ms + self.link_noise_ms()) / 1000, self.arrive, far, frame)

@@ -6,7 +6,7 @@ import pytest
 
 from discovery.fabric import HOST_PORT, KEY, Fabric, ring_with_chords, triangle
 from forestcast.discovery.discovery import Discovery
-from forestcast.discovery.facts import CONTROLLER_PORT, LiveLink, Place, Port
+from forestcast.discovery.facts import CONTROLLER_PORT, ECHO_PORT, LiveLink, Place, Port
 from forestcast.discovery.timing import Timing
 
 
@@ -103,7 +103,7 @@ def test_an_edge_port_is_never_probed_and_never_a_link_end():
 def test_a_switchs_local_port_is_sent_nothing():
     discovery = Discovery(KEY)
     discovery.switch_up(1, [Port(0xFFFFFFFE, True), Port(1, True), Port(2, False)], 0)
-    assert {out.port for n in range(100) for out in discovery.tick(n / 50)} == {1, CONTROLLER_PORT}
+    assert {out.port for n in range(100) for out in discovery.tick(n / 50)} == {1, CONTROLLER_PORT, ECHO_PORT}
 
 
 class TestWithoutAControlChannel:
@@ -221,7 +221,7 @@ class TestFlapDamping:
 
 def test_busy_links_are_probed_more_often_within_the_budget():
     fabric = ring_with_chords(20, probe_budget_per_s=80).settled()
-    fabric.run(10)  # Each new delay is surveyed once more.
+    fabric.run(10)  # Each new delay is measured once more.
     fabric.sent.clear()
     fabric.discovery.set_busy(fabric.ends[0][0], True)
     fabric.run(20)

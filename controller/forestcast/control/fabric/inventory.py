@@ -23,7 +23,10 @@ class Inventory:
         """By dpid. A stored session's switches are named before they connect, and the file may know them by these."""
         self._new_bridges: set[str] = set()
         self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
+        self._links_of: dict[str, list[Link]] = {}
         for link in network.links:
+            for name in link.a, link.b:
+                self._links_of.setdefault(name, []).append(link)
             self._links.setdefault((link.a, link.b), []).append((link.a_port, link.b_port, link))
             self._links.setdefault((link.b, link.a), []).append((link.b_port, link.a_port, link))
 
@@ -77,6 +80,10 @@ class Inventory:
             if port_a in (None, a_port) and port_b in (None, b_port)
         ]
         return min(fitting, key=lambda entry: entry[0])[1] if fitting else Link(a, b, 0)
+
+    def links_of(self, switch: str) -> list[Link]:
+        """The links that the file declares at this switch."""
+        return self._links_of.get(switch, [])
 
     def change_link(self, link_id: str, changes: dict[str, float | None]) -> None:
         """A value of None goes back to the file's, or to the default."""

@@ -51,6 +51,10 @@ class Topology:
             for item in declared:
                 if item.switch == name:
                     self.pin(self.places(item))
+            for link in self.inventory.links_of(name):
+                if link.a_port and link.b_port and link.a in self.dpids and link.b in self.dpids:
+                    ends = Place(self.dpids[link.a], link.a_port), Place(self.dpids[link.b], link.b_port)
+                    self.discovery.declare_link(*ends)
         return self.switches[dpid]
 
     def fabric(self) -> Network:
