@@ -50,6 +50,27 @@ class Unserved:
         return f"{self.name} needs at least {self.least_delay_ms:g} ms, and its bound is {self.bound_ms:g} ms"
 
 
+@dataclass(frozen=True, slots=True)
+class Unprotected(Unserved):
+    """A receiver that one link's failure would cut off or make late.
+
+    `least_delay_ms` is the least worst-case delay that was found. It is None if the link has no detour, for `cause`.
+    """
+
+    link: tuple[str, str]
+    cause: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name} is not protected: {self.reason}"
+
+    @property
+    def reason(self) -> str:
+        failure = "if the link from {} to {} fails".format(*self.link)
+        if self.least_delay_ms is None:
+            return f"it is cut off {failure}, since {self.cause}"
+        return f"it needs {self.least_delay_ms:g} ms {failure}, and its bound is {self.bound_ms:g} ms"
+
+
 class Infeasible(ForestcastError):
     """No plan serves every receiver. `bottlenecks` names what is full, when capacity is the cause."""
 

@@ -19,12 +19,12 @@ class Shortage(NamedTuple):
 
 def shortages_of(stages: StageGraph, mbps: float) -> Iterator[Shortage]:
     for number, link in enumerate(stages.problem.network.links):
-        if link.capacity_mbps and (room := _streams(link.capacity_mbps, mbps)) < len(stages.stages):
+        if link.capacity_mbps and (room := streams(link.capacity_mbps, mbps)) < len(stages.stages):
             for arc, (tail, head) in enumerate([(link.a, link.b), (link.b, link.a)], 2 * number):
                 shares = [[copy] for copy in range(arc, stages.link_arcs, len(stages.fabric.arcs))]
                 yield Shortage(Quota(room, shares), f"the link from {tail} to {head}", link.capacity_mbps)
     for arc, (server, _, _) in enumerate(stages.candidates, stages.link_arcs):
-        if server.capacity_mbps and not _streams(server.capacity_mbps, mbps):
+        if server.capacity_mbps and not streams(server.capacity_mbps, mbps):
             yield Shortage(Quota(0, [[arc]]), f"server {server.name}", server.capacity_mbps)
 
 
@@ -45,6 +45,6 @@ def with_bottlenecks(refusal: Infeasible, stages: StageGraph, shortages: list[Sh
     return refusal
 
 
-def _streams(capacity_mbps: float, mbps: float) -> int:
+def streams(capacity_mbps: float, mbps: float) -> int:
     """Counted in whole bits per second, as the controller does, so that 0.3 holds three of 0.1."""
     return round(capacity_mbps * 1e6) // max(round(mbps * 1e6), 1)

@@ -14,6 +14,8 @@ from forestcast.planning.graph import ROOT, Graph, arcs_of, paths_to, queue_for,
 from forestcast.planning.labels import NONE, Queue
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import resolve
+from forestcast.planning.protection.checker import check_protection
+from forestcast.planning.protection.protect import protect
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan, Visit
 from forestcast.planning.stages import StageGraph
@@ -29,8 +31,11 @@ def graft(
     serves it in time, since its rules are in place. The others take cheap timely paths, the most pressed for time
     first. Raises Infeasible for exactly those that cannot be attached without moving a kept path, with the least delay
     that they could have so. The plan keeps the name of the algorithm that made `previous`.
+
+    With `protection`, detours that still serve are kept too, and a path that is not protected moves if that mends it.
     """
-    problem, limits = resolve(network, parse_request(request)), limits or Limits()
+    request = parse_request(request)
+    problem, limits = resolve(network, request), limits or Limits()
     stages = StageGraph(problem)
     quotas, arcs = quotas_of(stages, limits), stages.graph.arcs
     full, frozen = full_arcs(stages, quotas), frozen_nodes(stages, limits)
@@ -47,8 +52,13 @@ def graft(
     if (shut_out := frozen[stages.receiver_nodes] & ~keeps_path).any():
         raise stages.refusal(graph, unreachable=shut_out)
     parents = within(stages, graph, quotas, lambda graph: _complete(graph, kept, old))
-    plan = stages.to_plan(previous.algorithm, parents)
+    if request.protection == "none":
+        plan = stages.to_plan(previous.algorithm, parents)
+    else:
+        plan = protect(stages, request, parents, limits, quotas, previous=previous, kept=keeps_path)
     check(problem, plan, limits, previous)
+    if request.protection != "none":
+        check_protection(problem, plan, limits, required=request.protection == "required")
     return plan
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from forestcast.errors import Infeasible
+from forestcast.errors import Infeasible, Unprotected
 from forestcast.network.model import Link, Network
 from forestcast.planning.admission import quotas_of, usable_graph
 from forestcast.planning.algorithms import ALGORITHMS
@@ -15,6 +15,8 @@ from forestcast.planning.graft import graft
 from forestcast.planning.graph import cost_of
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import resolve
+from forestcast.planning.protection.checker import check_protection
+from forestcast.planning.protection.protect import protect
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan
 from forestcast.planning.stages import StageGraph, tidy
@@ -30,6 +32,8 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
 
     Raises InvalidInput for a wrong request. Raises Infeasible, naming each receiver that cannot be served and the
     least delay that it could have. The same input gives the same plan, unless `exact` runs out of time.
+
+    With `protection` the plan has detours, and `required` also refuses each receiver that is left unprotected.
     """
     if not isinstance(network, Network):
         from forestcast.network.load import load_network  # The controller's workers need no readers.
@@ -43,12 +47,14 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
     quotas = quotas_of(stages, limits) + [shortage.quota for shortage in shortages]
     task = Task(request, stages, usable_graph(stages, limits, quotas), quotas, started + request.time_limit_s)
     try:
-        result = _solved(task)
+        result = _solved(task, limits, mbps)
     except Infeasible as refusal:
-        if not mbps:
+        if not mbps or isinstance(refusal.receivers[0], Unprotected):
             raise
         raise with_bottlenecks(refusal, stages, shortages, mbps) from None
     check(problem, result, limits, timely=timely, bandwidth_mbps=mbps)
+    if request.protection != "none":
+        check_protection(problem, result, limits, required=request.protection == "required", bandwidth_mbps=mbps)
     return result
 
 
@@ -59,13 +65,20 @@ def warm_up() -> None:
     graft(network, request, plan(network, request))
 
 
-def _solved(task: Task) -> Plan:
-    name = task.request.algorithm
+def _solved(task: Task, limits: Limits, mbps: float | None) -> Plan:
+    name, protecting = task.request.algorithm, task.request.protection != "none"
     if not task.stages.problem.receivers:
-        return Plan(name, 0, (), (), ())
+        return Plan(name, 0, (), (), (), detours=() if protecting else None)
     solution = ALGORITHMS[name].solver()(task)
     result = task.stages.to_plan(name, solution.parents)
-    if solution.lower_bound is None:
+    if solution.lower_bound is not None:
+        gap = cost_of(task.graph, solution.parents) - solution.lower_bound
+        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0)
+    if not protecting:
         return result
-    gap = cost_of(task.graph, solution.parents) - solution.lower_bound
-    return replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0)
+    protected = protect(task.stages, task.request, solution.parents, limits, task.quotas, mbps=mbps)
+    if result.lower_bound is None:
+        return protected
+    # No protected tree costs less than the cheapest of all trees, so the bound stands.
+    optimal = protected.cost <= (result.cost if result.optimal else result.lower_bound)
+    return replace(protected, lower_bound=min(result.lower_bound, protected.cost), optimal=optimal)

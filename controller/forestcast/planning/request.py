@@ -2,7 +2,7 @@
 
 import ipaddress
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
@@ -15,6 +15,8 @@ from forestcast.network.validation import Spec, distinct, validated
 from forestcast.planning.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
 
 __all__ = ["MAX_CHAIN", "Receiver", "Request", "SessionPatch", "parse_request"]
+
+Protection = Literal["none", "best_effort", "required"]
 
 MAX_RECEIVERS = 10_000
 MAX_EFFORT = 1000
@@ -43,6 +45,14 @@ def _algorithm(value: Any) -> str:
     return name
 
 
+def _protection(value: Any) -> str:
+    choices, text = get_args(Protection), value.strip() if isinstance(value, Written) else value
+    if text not in choices:
+        hint = suggest(text, choices) if isinstance(text, str) else ""
+        raise InvalidInput(f"unknown protection {quoted(value)}{hint}; choose from {', '.join(choices)}")
+    return str(text)
+
+
 def _in_any_case(word: str) -> str:
     return "".join(f"[{letter}{letter.upper()}]" if letter.isalpha() else letter for letter in word)
 
@@ -65,6 +75,7 @@ _ANY_CASE = {"type": "string", "pattern": f"^({'|'.join(map(_in_any_case, [*ALGO
 _AlgorithmName = Annotated[
     str, BeforeValidator(_algorithm), schema(anyOf=[{"type": "string", "enum": list(ALGORITHMS)}, _ANY_CASE])
 ]
+_Protection = Annotated[Protection, BeforeValidator(_protection)]
 _Effort = Annotated[
     float,
     BeforeValidator(number_between(0, MAX_EFFORT, above=True)),
@@ -103,6 +114,7 @@ _ABOUT = {
     "bandwidth_mbps": "Reserved on every link and server that the stream crosses, and policed at the source.",
     "priority": "After a failure, sessions of higher priority are repaired first.",
     "open_to_joins": "Admit hosts that join the group by IGMP or MLD.",
+    "protection": "Have the switches go round any one failed link by themselves, under the bound.",
 }
 _EXAMPLE: dict[str, Any] = {
     "group": "239.1.1.1",
@@ -135,11 +147,18 @@ class Request(Spec):
     bandwidth_mbps: Mbps | None = Field(None, description=_ABOUT["bandwidth_mbps"])
     priority: _Priority = Field(0, description=_ABOUT["priority"])
     open_to_joins: Flag = Field(False, description=_ABOUT["open_to_joins"])
+    protection: _Protection = Field("none", description=_ABOUT["protection"])
 
     @model_validator(mode="after")
     def _has_an_audience(self) -> Self:
         if not self.receivers and not self.open_to_joins:
             raise InvalidInput("receivers: name at least one, or set open_to_joins")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_protected(self) -> Self:
+        if self.protection != "none" and not ALGORITHMS[self.algorithm].keeps_bound:
+            raise InvalidInput(f"protection: {self.algorithm} ignores delay, so it cannot keep a bound after a failure")
         return self
 
     def bounds(self) -> dict[str, float]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from forestcast.errors import Unprotected
+
 if TYPE_CHECKING:
     import networkx
 
@@ -31,6 +33,18 @@ class Visit:
 
 
 @dataclass(frozen=True, slots=True)
+class Detour:
+    """The way round one crossing, from its tail to its head, that the stream takes while the link is down."""
+
+    hop: Hop
+    links: tuple[Hop, ...]
+
+    @property
+    def delay_ms(self) -> float:
+        return sum(link.delay_ms for link in self.links)
+
+
+@dataclass(frozen=True, slots=True)
 class Delivery:
     """How one receiver is served. `servers` are those on its path, in order."""
 
@@ -39,6 +53,23 @@ class Delivery:
     bound_ms: float
     path: tuple[str, ...]
     servers: tuple[str, ...] = ()
+    worst_delay_ms: float | None = None
+    """Its greatest delay under any one link's failure. None if one would cut it off, or the plan has no protection."""
+    weak_link: tuple[str, str] | None = None
+    """The link whose failure is worst for it."""
+    gap: str | None = None
+    """Why that link has no detour, if it has none."""
+
+    @property
+    def protected(self) -> bool:
+        return self.worst_delay_ms is not None and self.worst_delay_ms < self.bound_ms
+
+    @property
+    def exposure(self) -> Unprotected | None:
+        """Why it is not protected, in a plan with protection."""
+        if self.protected or self.weak_link is None:
+            return None
+        return Unprotected(self.name, self.bound_ms, self.worst_delay_ms, self.weak_link, self.gap)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +83,8 @@ class Plan:
     receivers: tuple[Delivery, ...]
     lower_bound: float | None = None
     optimal: bool | None = None
+    detours: tuple[Detour, ...] | None = None
+    """None unless the request asks for protection."""
 
     @property
     def servers(self) -> tuple[str, ...]:
@@ -64,6 +97,7 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """The plan as the API and `forestcast plan --json` give it."""
         proof = {} if self.optimal is None else {"lower_bound": self.lower_bound, "optimal": self.optimal}
+        detours = {} if self.detours is None else {"detours": list(map(_detour_to_dict, self.detours))}
         return {
             "algorithm": self.algorithm,
             "cost": self.cost,
@@ -77,10 +111,12 @@ class Plan:
                     "bound_ms": r.bound_ms,
                     "path": list(r.path),
                     "servers": list(r.servers),
+                    **(_protection_to_dict(r) if detours else {}),
                 }
                 for r in self.receivers
             ],
             **proof,
+            **detours,
         }
 
     def to_networkx(self) -> "networkx.DiGraph":
@@ -98,3 +134,13 @@ class Plan:
 def _hop_to_dict(hop: Hop) -> dict[str, Any]:
     ports = {} if hop.tail_port is None else {"from_port": hop.tail_port, "to_port": hop.head_port}
     return {"from": hop.tail, "to": hop.head, "stage": hop.stage, **ports}
+
+
+def _detour_to_dict(detour: Detour) -> dict[str, Any]:
+    links = list(map(_hop_to_dict, detour.links))
+    return {**_hop_to_dict(detour.hop), "delay_ms": float(f"{detour.delay_ms:.14g}"), "links": links}
+
+
+def _protection_to_dict(receiver: Delivery) -> dict[str, Any]:
+    why = {"unprotected_because": exposure.reason} if (exposure := receiver.exposure) else {}
+    return {"protected": receiver.protected, "worst_delay_ms": receiver.worst_delay_ms, **why}

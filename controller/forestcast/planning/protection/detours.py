@@ -1,0 +1,202 @@
+"""The way round each link, within the room that the ports and switches have.
+
+A detour runs from a crossing's tail to its head and rejoins the tree there. So it adds the same delay for every
+receiver below, and the fastest is the best for all of them. Arcs are numbered as in one copy of the network: link i is
+arc 2i from a to b, and arc 2i + 1 back.
+"""
+
+import heapq
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+from forestcast.network.model import Network
+from forestcast.planning.bandwidth import streams
+from forestcast.planning.graph import TICK_MS
+from forestcast.planning.limits import Limits
+from forestcast.planning.memo import per_fabric
+
+MOST_DETOURS_ON_A_LINK = 64
+"""For one stage in one direction. Each takes one of about 150 tags, and an update needs old and new together."""
+
+Way = tuple[int, ...]
+"""The arcs of a detour."""
+
+
+class Crossing(NamedTuple):
+    arc: int
+    stage: int
+
+
+class Wiring:
+    """A network's arcs as plain lists, and the ways round them that have been asked for."""
+
+    def __init__(self, network: Network) -> None:
+        self.tails: list[str] = []
+        self.heads: list[str] = []
+        self.ports: list[int | None] = []
+        self.delays: list[float] = []
+        self.failures: list[int] = []
+        """The failure that takes each arc. Parallel links that a plan cannot tell apart are taken to share one."""
+        self.leaving: dict[str, list[int]] = defaultdict(list)
+        first_alike: dict[object, int] = {}
+        for number, k in enumerate(network.links):
+            self.tails += k.a, k.b
+            self.heads += k.b, k.a
+            self.ports += k.a_port, k.b_port
+            self.delays += [math.ceil(k.delay_ms / TICK_MS) * TICK_MS] * 2
+            looks = frozenset([(k.a, k.a_port), (k.b, k.b_port)]), k.delay_ms, k.cost
+            self.failures += [first_alike.setdefault(looks, number)] * 2
+            self.leaving[k.a].append(2 * number)
+            self.leaving[k.b].append(2 * number + 1)
+        self._fastest: dict[int, Way | None] = {}
+
+    def fastest_round(self, arc: int) -> Way | None:
+        if arc not in self._fastest:
+            way = self._fastest[arc] = self.way_round(arc, lambda _: True)
+            self._fastest[arc ^ 1] = way and tuple(step ^ 1 for step in reversed(way))
+        return self._fastest[arc]
+
+    def way_round(self, arc: int, is_open: Callable[[int], bool]) -> Way | None:
+        """Dijkstra's search, which stops at the arc's head. Of equally fast ways it takes that of fewest links."""
+        heads, delays, goal = self.heads, self.delays, self.heads[arc]
+        waiting: list[tuple[float, int, Way, str]] = [(0.0, 0, (), self.tails[arc])]
+        settled = set()
+        while waiting:
+            delay, links, way, switch = heapq.heappop(waiting)
+            if switch == goal:
+                return way
+            if switch not in settled:
+                settled.add(switch)
+                for step in self.leaving[switch]:
+                    if heads[step] not in settled and step != arc and is_open(step):
+                        heapq.heappush(waiting, (delay + delays[step], links + 1, (*way, step), heads[step]))
+        return None
+
+    def added_ms(self, arc: int, way: Way | None) -> float:
+        """How much later the stream reaches the arc's head by this way. A way that is quicker counts as 0."""
+        return math.inf if way is None else max(sum(self.delays[step] for step in way) - self.delays[arc], 0.0)
+
+
+wiring_of = per_fabric(Wiring)
+
+
+class Detours:
+    """Finds detours within `limits`, and within the links' own capacities if `mbps` is given."""
+
+    def __init__(self, network: Network, limits: Limits, mbps: float | None) -> None:
+        self.wiring, self.limits = wiring_of(network), limits
+        self._links, self._mbps = network.links, mbps
+        self.is_limited = bool(mbps or limits.crossings or limits.crossings_in_failure or limits.nodes or limits.frozen)
+
+    def room(self, step: int, failed: int) -> float:
+        """How many streams, working and detoured, may take the arc `step` while the arc `failed` is down."""
+        tails, ports = self.wiring.tails, self.wiring.ports
+        room = self.limits.room_in_failure((tails[step], ports[step]), (tails[failed], ports[failed]))
+        capacity_mbps = self._links[step // 2].capacity_mbps
+        return min(room, streams(capacity_mbps, self._mbps)) if capacity_mbps and self._mbps else room
+
+    def least_added_ms(self, arc: int) -> float:
+        """What the best way round would add if the tree and its other detours took no room."""
+        return self.wiring.added_ms(arc, Placement(self, (), None).find(Crossing(arc, 0)))
+
+    def obstacle(self, arc: int) -> str | None:
+        """What rules out every detour round this arc, whatever room there is."""
+        tail, head = self.wiring.tails[arc], self.wiring.heads[arc]
+        if self.wiring.fastest_round(arc) is None:
+            return f"no other way joins {tail} and {head}"
+        if tail in self.limits.without_failover:
+            return f"switch {tail} has no fast-failover groups"
+        return next((f"switch {end} cannot be written" for end in (tail, head) if end in self.limits.frozen), None)
+
+
+class Placement:
+    """The detours of one tree, placed one after another. Those of different failures share a port's room."""
+
+    def __init__(self, detours: Detours, crossings: Iterable[Crossing], switches: Iterable[str] | None) -> None:
+        """`switches` has the switch of each of the tree's nodes."""
+        self._detours, self._wiring = detours, detours.wiring
+        self.ways: dict[Crossing, Way] = {}
+        self._working = Counter(arc for arc, _ in crossings)
+        self._groups = Counter(switches)
+        self._detoured: dict[tuple[int, int], int] = defaultdict(int)
+        """By arc and failure."""
+        self._tags: dict[tuple[int, int], int] = defaultdict(int)
+        """By arc and stage."""
+        self._rejoined: set[tuple[str, int]] = set()
+        self._guarded: dict[tuple[str, int], int] = defaultdict(int)
+        """How many branches of each node have a detour."""
+
+    def find(self, crossing: Crossing) -> Way | None:
+        """The fastest way round that there is room for."""
+        fastest = self._wiring.fastest_round(crossing.arc)
+        if fastest is None or not self._can_turn(crossing):
+            return None
+        if all(self._is_open(crossing, step) for step in fastest):
+            return fastest
+        return self._wiring.way_round(crossing.arc, lambda step: self._is_open(crossing, step))
+
+    def fits(self, crossing: Crossing, way: Way) -> bool:
+        return self._can_turn(crossing) and all(self._is_open(crossing, step) for step in way)
+
+    def take(self, crossing: Crossing, way: Way) -> None:
+        wiring, (arc, stage) = self._wiring, crossing
+        self.ways[crossing] = way
+        for switch, groups in self._groups_at_ends(crossing).items():
+            self._groups[switch] += groups
+        for step in way:
+            self._detoured[step, wiring.failures[arc]] += 1
+            self._tags[step, stage] += 1
+            self._groups[wiring.heads[step]] += step != way[-1]
+        self._rejoined.add((wiring.heads[arc], stage))
+        self._guarded[wiring.tails[arc], stage] += 1
+
+    def cause(self, crossing: Crossing) -> str:
+        """Why `find` gives nothing."""
+        if obstacle := self._detours.obstacle(crossing.arc):
+            return obstacle
+        wiring, ends = self._wiring, self._groups_at_ends(crossing)
+        if full := next((switch for switch, groups in ends.items() if not self._has_groups(switch, groups)), None):
+            return f"switch {full} has too few groups free"
+        steps = wiring.fastest_round(crossing.arc) or ()
+        step = next((step for step in steps if not self._is_open(crossing, step)), None)
+        if step is None:
+            return "no way round it has room"
+        tail, head = wiring.tails[step], wiring.heads[step]
+        if head in self._detours.limits.frozen:
+            return f"every way round it is closed: switch {head} cannot be written"
+        if not self._has_groups(head, 1):
+            return f"no way round it has room: switch {head} has too few groups free"
+        return f"no way round it has room: the link from {tail} to {head} is full"
+
+    def _groups_at_ends(self, crossing: Crossing) -> Mapping[str, int]:
+        """A detour ends in a second copy of the head's rule. Each copy of a rule has a fast-failover group for every
+        branch that has a detour."""
+        tail, head = self._wiring.tails[crossing.arc], self._wiring.heads[crossing.arc]
+        return {
+            tail: 1 + ((tail, crossing.stage) in self._rejoined),
+            head: 1 + self._guarded[head, crossing.stage],
+        }
+
+    def _has_groups(self, switch: str, groups: int) -> bool:
+        return self._groups[switch] + groups <= self._detours.limits.nodes.get(switch, math.inf)
+
+    def _can_turn(self, crossing: Crossing) -> bool:
+        if self._detours.obstacle(crossing.arc):
+            return False
+        return not self._detours.limits.nodes or all(
+            self._has_groups(*needed) for needed in self._groups_at_ends(crossing).items()
+        )
+
+    def _is_open(self, crossing: Crossing, step: int) -> bool:
+        if self._tags[step, crossing.stage] >= MOST_DETOURS_ON_A_LINK:
+            return False
+        if not self._detours.is_limited:
+            return True
+        head, load = self._wiring.heads[step], self._detoured[step, self._wiring.failures[crossing.arc]]
+        return (
+            head not in self._detours.limits.frozen
+            and self._has_groups(head, 1)
+            and self._working[step] + load < self._detours.room(step, crossing.arc)
+        )
