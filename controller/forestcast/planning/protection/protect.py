@@ -14,6 +14,7 @@ from forestcast.planning.admission import Quota, frozen_nodes, full_arcs, overdr
 from forestcast.planning.compiled import Array
 from forestcast.planning.labels import NONE
 from forestcast.planning.limits import Limits
+from forestcast.planning.problem import Candidate
 from forestcast.planning.protection.detours import Crossing, Detours, Placement, Way
 from forestcast.planning.protection.search import START, Forest, Goal, Reach, Search, arcs_to
 from forestcast.planning.protection.trees import Mender, Paths, forest_of, is_protected
@@ -157,9 +158,9 @@ class _Protector:
         placement = Placement(self._detours, spare_ms, switches)
         for crossing, old in self._old_ways.items():
             if crossing in spare_ms and placement.fits(crossing, old):
-                allowed_ms = (
-                    self._least_added_ms(crossing.arc) if spare_ms[crossing] == math.inf else spare_ms[crossing]
-                )
+                allowed_ms = spare_ms[crossing]
+                if allowed_ms == math.inf:  # It serves only those who are unprotected, and every millisecond counts.
+                    allowed_ms = self._least_added_ms(crossing.arc)
                 if wiring.added_ms(crossing.arc, old) <= allowed_ms:
                     placement.take(crossing, old)
         for crossing in sorted(spare_ms, key=spare_ms.__getitem__):
@@ -170,7 +171,7 @@ class _Protector:
     def _worst_failure(self, reach: Reach, added_ms: Mapping[Crossing, float]) -> tuple[float, Crossing | None]:
         """The most that one failure adds on a path, and a crossing of that link."""
         totals: dict[int, float] = defaultdict(float)
-        crossing_of = {}
+        crossing_of: dict[int, Crossing] = {}
         for crossing in self._crossings_to(reach):
             failure = self._wiring.failures[crossing.arc]
             totals[failure] += added_ms.get(crossing, math.inf)
@@ -199,7 +200,8 @@ class _Protector:
         if arc < self._stages.link_arcs:
             return self._wiring.heads[arc % self._size]
         part = self._stages.meaning(arc)
-        return getattr(part, "server", part).switch
+        assert not isinstance(part, Hop)
+        return part.server.switch if isinstance(part, Candidate) else part.switch
 
     def _parents(self, forest: Forest) -> Array:
         parents = np.full(len(self._stages.graph.deadline), NONE, np.int64)
