@@ -9,8 +9,9 @@ from typing import Any
 
 from forestcast.errors import InvalidInput
 from forestcast.network.geography import fibre_delay_ms
-from forestcast.network.model import Link, Network, Switch
+from forestcast.network.model import LOCAL_PORT, Link, Network, Switch
 from forestcast.network.names import first_few, nearest, quoted, slips, suggest
+from forestcast.network.ports import spell_port
 from forestcast.network.schema import LinkEntry, NetworkFile
 from forestcast.network.text import Place, describe_place
 from forestcast.network.validation import invalid, validated
@@ -44,7 +45,11 @@ def network_to_dict(network: Network) -> dict[str, Any]:
 def entry_to_dict(entry: Any) -> dict[str, Any]:
     """One switch, link, host or server in the file's shape."""
     values = ((field, getattr(entry, field.name)) for field in dataclasses.fields(entry))
-    return {f.name: list(value) if isinstance(value, tuple) else value for f, value in values if value != f.default}
+    written = {f.name: list(value) if isinstance(value, tuple) else value for f, value in values if value != f.default}
+    for key in ("port", "return_port"):
+        if port := written.pop(f"{key}_name", None) or (written.get(key) == LOCAL_PORT and "LOCAL"):
+            written[key] = port
+    return written
 
 
 class _Assembly:
@@ -65,7 +70,7 @@ class _Assembly:
         self._check_unique("dpid", ((s.dpid, ("switches", i, "dpid")) for i, s in enumerate(self.file.switches)))
         for key in ("ip", "ipv6"):
             self._check_unique("address", ((getattr(h, key), ("hosts", i, key)) for i, h in enumerate(hosts)))
-        self._check_ports(network)
+        self._check_ports()
         return network
 
     def _add_unlisted_switches(self) -> None:
@@ -160,22 +165,32 @@ class _Assembly:
                 owner = describe_place("", first[value][:-1])
                 raise self._invalid(place, f"{quoted(value)} is already the {kind} of {owner}")
 
-    def _check_ports(self, network: Network) -> None:
-        """A link's port and a server's input are their own. Hosts share with each other, or with one return port."""
-        uses = [
-            *((link.a, link.a_port, ("links", i, "a_port")) for i, link in enumerate(network.links) if link.a_port),
-            *((link.b, link.b_port, ("links", i, "b_port")) for i, link in enumerate(network.links) if link.b_port),
-            *((s.switch, s.port, ("servers", i, "port")) for i, s in enumerate(network.servers)),
-            *((s.switch, s.return_port, ("servers", i, "return_port")) for i, s in enumerate(network.servers)),
-            *((host.switch, host.port, ("hosts", i, "port")) for i, host in enumerate(network.hosts)),
-        ]
-        first: dict[tuple[str, int], Place] = {}
-        for switch, port, place in uses:
-            if port is None or (owner := first.setdefault((switch, port), place)) == place:
+    def _check_ports(self) -> None:
+        """A link's port is its own, and a server's input is its own on its VLAN.
+
+        Hosts share with each other, or with one return port.
+        """
+        first: dict[tuple[str, int | str, int | None], Place] = {}
+        links: dict[tuple[str, int | str], Place] = {}
+        for switch, port, vlan, place in self._port_uses():
+            if port is None:
                 continue
-            if place[0] != "hosts" or not (owner[0] == "hosts" or owner[-1] == "return_port"):
-                cause = f"port {port} of {quoted(switch)} is already used by {describe_place('', owner[:-1])}"
-                raise self._invalid(place, cause)
+            owner = links.get((switch, port)) or first.setdefault((switch, port, vlan), place)
+            if place[0] == "links":
+                links[switch, port] = owner
+            if owner != place and (place[0] != "hosts" or not (owner[0] == "hosts" or owner[-1] == "return_port")):
+                what = f"port {spell_port(port, vlan)} of {quoted(switch)}"
+                raise self._invalid(place, f"{what} is already used by {describe_place('', owner[:-1])}")
+
+    def _port_uses(self) -> Iterator[tuple[str, int | str | None, int | None, Place]]:
+        file = self.file
+        yield from ((link.a, link.a_port, None, ("links", i, "a_port")) for i, link in enumerate(file.links))
+        yield from ((link.b, link.b_port, None, ("links", i, "b_port")) for i, link in enumerate(file.links))
+        yield from ((s.switch, s.port, s.vlan, ("servers", i, "port")) for i, s in enumerate(file.servers))
+        for index, server in enumerate(file.servers):
+            if server.return_port != server.port:
+                yield server.switch, server.return_port, server.vlan, ("servers", index, "return_port")
+        yield from ((host.switch, host.port, host.vlan, ("hosts", i, "port")) for i, host in enumerate(file.hosts))
 
     def _invalid(self, place: Place, cause: str) -> InvalidInput:
         return invalid(self.data, self.name, place, cause)

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+LOCAL_PORT = 0xFFFFFFFE
+"""OFPP_LOCAL: the port to the switch's own network stack."""
+
 
 @dataclass(frozen=True, slots=True)
 class Switch:
@@ -35,6 +38,12 @@ class Host:
     ipv6: str | None = None
     delay_ms: float = 0
     cost: float = 0
+    vlan: int | None = None
+    """It sends and gets this tag. Without one it gets no tag, and may send a priority tag."""
+    capacity_mbps: float | None = None
+    """What sessions may reserve towards it, whatever speed its port reports."""
+    port_name: str | None = None
+    """Set if its port was given by name. `port` is then the number that the name has now, if that is known."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +64,16 @@ class Server:
     """Treat it as failed when it takes packets and returns none."""
     drained: bool = False
     """Under maintenance: no plan may use it."""
+    vlan: int | None = None
+    """It takes and returns the stream with this tag."""
+    port_name: str | None = None
+    return_port_name: str | None = None
+    """These two are to `port` and `return_port` what a host's `port_name` is to its `port`."""
+
+    @property
+    def carries_tags(self) -> bool:
+        """Whether Forestcast's own tags pass through it. A frame has one tag, so a VLAN takes their place."""
+        return self.transparent and self.vlan is None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-from forestcast.network.model import Network
+from forestcast.network.model import Network, Server
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ def numbered(network: Network) -> Network:
 
     The result depends only on the network. Dpids count from 1 in the order of the switches; on each switch,
     ports count from 1 over its hosts, then its servers, then its links; addresses count from 10.0.0.1 and
-    fd00::1. A server has a `return_port` only if it was given one.
+    fd00::1. A server has a `return_port` only if it was given one. A port that has a name gets a number in its place.
     """
     taken: defaultdict[str, set[int | None]] = defaultdict(set)
     for host in network.hosts:
@@ -32,12 +32,31 @@ def numbered(network: Network) -> Network:
     ips = _unused(_ipv4_addresses(), {host.ip for host in network.hosts})
     ipv6s = _unused(map(str, ipaddress.ip_network("fd00::/64").hosts()), {host.ipv6 for host in network.hosts})
 
+    named: dict[tuple[str, str], int] = {}
+
+    def number(switch: str, port: int | None, name: str | None) -> int:
+        if port is None and name is not None:
+            return named.get((switch, name)) or named.setdefault((switch, name), next(ports[switch]))
+        return port or next(ports[switch])
+
+    def wired(server: Server) -> Server:
+        port, back = number(server.switch, server.port, server.port_name), server.return_port
+        if server.return_port_name:
+            back = number(server.switch, back, server.return_port_name)
+        return replace(server, port=port, return_port=back, port_name=None, return_port_name=None)
+
     switches = tuple(replace(s, dpid=next(dpids)) if s.dpid is None else s for s in network.switches)
     hosts = tuple(
-        replace(h, port=h.port or next(ports[h.switch]), ip=h.ip or next(ips), ipv6=h.ipv6 or next(ipv6s))
+        replace(
+            h,
+            port=number(h.switch, h.port, h.port_name),
+            port_name=None,
+            ip=h.ip or next(ips),
+            ipv6=h.ipv6 or next(ipv6s),
+        )
         for h in network.hosts
     )
-    servers = tuple(replace(s, port=s.port or next(ports[s.switch])) for s in network.servers)
+    servers = tuple(map(wired, network.servers))
     links = tuple(
         replace(link, a_port=link.a_port or next(ports[link.a]), b_port=link.b_port or next(ports[link.b]))
         for link in network.links

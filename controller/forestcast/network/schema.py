@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_v
 from forestcast.errors import InvalidInput
 from forestcast.network.model import Host, Server
 from forestcast.network.names import check_name
+from forestcast.network.ports import EdgePort, Vlan
 from forestcast.network.units import Cost, DelayMs, Dpid, Flag, HostAddress, Latitude, Longitude, Mbps, Name, Port
 from forestcast.network.validation import Spec, distinct, validated
 
@@ -25,17 +26,23 @@ Names = Annotated[tuple[Name, ...], AfterValidator(_each_once)]
 Functions = Annotated[tuple[Name, ...], Field(max_length=MAX_CHAIN), AfterValidator(_each_once)]
 
 
+def _number_and_name(port: int | str | None) -> tuple[int | None, str | None]:
+    return (None, port) if isinstance(port, str) else (port, None)
+
+
 class HostSpec(Spec):
     """A source or receiver."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"switch": "s1", "port": 3, "ip": "10.0.0.7"}]})
 
     switch: Name = Field(description="The switch that it is plugged into.")
-    port: Port | None = Field(None, description="That switch's OpenFlow port number.")
+    port: EdgePort | None = Field(None, description="That switch's port: its number, its name, or `LOCAL`.")
     ip: HostAddress | None = Field(None, description="Its IPv4 address.")
     ipv6: HostAddress | None = Field(None, description="Its IPv6 address.")
     delay_ms: DelayMs = Field(0, description="The delay of its access link.")
     cost: Cost = Field(0, description="The cost of its access link.")
+    vlan: Vlan | None = Field(None, description="The VLAN tag that it sends and gets. Without it, none.")
+    capacity_mbps: Mbps | None = Field(None, description="What sessions may reserve, in place of its port's speed.")
 
     @model_validator(mode="after")
     def _one_address_of_each_family(self) -> Self:
@@ -47,7 +54,9 @@ class HostSpec(Spec):
 
     def to_host(self, name: str) -> Host:
         ip, ipv6 = (None, self.ip) if self.ip and ":" in self.ip else (self.ip, self.ipv6)
-        return Host(check_name(name), self.switch, self.port, ip, ipv6, self.delay_ms, self.cost)
+        port, port_name = _number_and_name(self.port)
+        terms = self.delay_ms, self.cost, self.vlan, self.capacity_mbps
+        return Host(check_name(name), self.switch, port, ip, ipv6, *terms, port_name)
 
 
 class ServerSpec(Spec):
@@ -61,17 +70,21 @@ class ServerSpec(Spec):
     functions: Functions = Field((), description="What it applies, in order.")
     delay_ms: DelayMs = Field(0, description="The time from the switch, through it, and back.")
     cost: Cost = Field(0, description="Paid once by each session that uses it.")
-    port: Port | None = Field(None, description="The OpenFlow port on which it takes the stream.")
-    return_port: Port | None = Field(None, description="The port on which it returns the stream, if that is another.")
+    port: EdgePort | None = Field(None, description="Where it takes the stream: a port's number or name, or `LOCAL`.")
+    return_port: EdgePort | None = Field(
+        None, description="The port on which it returns the stream, if that is another."
+    )
     capacity_mbps: Mbps | None = Field(None, description="The bandwidth that sessions may reserve on it.")
     transparent: Flag = Field(False, description="It passes frames on with their VLAN tag.")
     watch: Flag = Field(False, description="Treat it as failed when it takes packets and returns none.")
     drained: Flag = Field(False, description="Under maintenance: no plan may use it.")
+    vlan: Vlan | None = Field(None, description="The VLAN tag with which it takes and returns the stream.")
 
     def to_server(self, name: str) -> Server:
         fields = {key: getattr(self, key) for key in ServerSpec.model_fields}
-        if self.return_port == self.port:
-            fields["return_port"] = None
+        fields["port"], fields["port_name"] = _number_and_name(self.port)
+        return_port = None if self.return_port == self.port else self.return_port
+        fields["return_port"], fields["return_port_name"] = _number_and_name(return_port)
         return Server(check_name(name), **fields)
 
 

@@ -65,7 +65,7 @@ def read_max_groups(reply: bytes) -> int:
 def encode(write: Write, meters: Meters) -> Message:
     match write:
         case PutFlow(flow):
-            return wire.add_rule(_rule(flow, _instructions(flow.match.tag is not None, flow.group_id, flow.meter_id)))
+            return wire.add_rule(_rule(flow, _instructions(flow.match.vid is not None, flow.group_id, flow.meter_id)))
         case DeleteFlow(flow):
             return wire.delete_rule(_rule(flow))
         case PutGroup(group_id, buckets, exists):
@@ -107,14 +107,11 @@ def read_session_match(rule: FlowEntry) -> Match | None:
     """What a session's rule matches, or None if Forestcast could not have put it there."""
     if not is_session_rule(rule) or rule.table != 0 or rule.priority != cookies.SESSION_PRIORITY:
         return None
-    match = _read_match(rule.fields)
-    if match is None or rule.cookie & cookies.KIND_MASK != (cookies.UNTAGGED if match.tag is None else cookies.TAGGED):
-        return None
-    return match
+    return _read_match(rule.fields, rule.cookie & cookies.KIND_MASK == cookies.TAGGED)
 
 
 @lru_cache(maxsize=1024)
-def _read_match(fields: bytes) -> Match | None:
+def _read_match(fields: bytes, inside: bool) -> Match | None:
     """Cached, like the readers below, since the same few turn up on many switches.
 
     The caches are small because sessions come and go: large ones would go on filling with the dead for a long time.
@@ -128,8 +125,11 @@ def _read_match(fields: bytes) -> Match | None:
     group, source = values.pop(destination, b""), values.pop(origin, None)
     if values or (len(port), len(vlan), len(group)) != (4, 2, size) or (source is not None and len(source) != size):
         return None
-    vid = int.from_bytes(vlan)
-    return Match(int.from_bytes(port), vid & 0xFFF if vid else None, _text(group), _text(source) if source else None)
+    vid = int.from_bytes(vlan) & 0xFFF if any(vlan) else None
+    if inside and not vid:
+        return None
+    tag, own_vlan = (vid, None) if inside else (None, vid)
+    return Match(int.from_bytes(port), tag, _text(group), _text(source) if source else None, own_vlan)
 
 
 @dataclass
@@ -137,6 +137,7 @@ class TablesReader:
     """Gathers the parts of the answers to `request_tables`."""
 
     meter_ids: range
+    group_ids: range = GROUP_IDS
     flows: list[Flow] = field(default_factory=list)
     groups: dict[int, tuple[Bucket, ...]] = field(default_factory=dict)
     meters: dict[int, int] = field(default_factory=dict)
@@ -153,7 +154,7 @@ class TablesReader:
                     self.strays.append(rule)
         elif kind == wire.GROUP_DESC:
             for item in wire.records(reply):
-                if (group_id := int.from_bytes(item[4:8])) in GROUP_IDS:
+                if (group_id := int.from_bytes(item[4:8])) in self.group_ids:
                     self.groups[group_id] = _read_buckets(item[8:]) if item[2] == _ALL else ()
                 else:
                     self.foreign_groups += 1
@@ -168,9 +169,9 @@ class TablesReader:
 
 
 def _rule(flow: Flow, instructions: bytes = b"") -> FlowEntry:
-    port, tag, group, source = flow.match
+    port, tag, group, source, _ = flow.match
     cookie = (cookies.UNTAGGED if tag is None else cookies.TAGGED) | flow.session
-    fields = wire.IN_PORT + b"\4" + port.to_bytes(4) + _vlan_field(tag) + _address_fields(group, source)
+    fields = wire.IN_PORT + b"\4" + port.to_bytes(4) + _vlan_field(flow.match.vid) + _address_fields(group, source)
     return FlowEntry(cookie, cookies.SESSION_PRIORITY, fields, instructions)
 
 
@@ -197,7 +198,7 @@ def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> b
 
 
 def _read_flow(rule: FlowEntry, match: Match) -> Flow:
-    group_id, meter_id = _read_targets(match.tag is not None, rule.instructions)
+    group_id, meter_id = _read_targets(match.vid is not None, rule.instructions)
     return Flow(shared(int, rule.cookie & cookies.NUMBER_MASK), match, None if rule.timeout_s else group_id, meter_id)
 
 

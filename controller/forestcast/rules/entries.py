@@ -9,22 +9,46 @@ COOKIE_PREFIX = 0xFC57
 """The top 16 bits of every cookie that Forestcast owns."""
 
 GROUP_IDS = range(0x7C570000, 0x7C580000)
+"""The group ids that Forestcast takes, unless it is given others."""
+
+PRIORITY_TAG = 0
+"""The VLAN id of a frame that is tagged only to carry a priority. IEEE 802.1Q counts such a frame as untagged."""
 
 IN_PORT = 0xFFFFFFF8
 """OFPP_IN_PORT: a switch drops output to the ingress port unless it is asked for in this way."""
 
 
 class Match(NamedTuple):
-    """Packets for the multicast address `group` that enter by `in_port` with this VLAN `tag`, or with none."""
+    """Packets for the multicast address `group` that enter by `in_port`.
+
+    Inside the network they bear one of Forestcast's own tags, `tag`. From an endpoint they bear its `vlan`, or nothing.
+    A match never has both, and a flow's cookie says which of the two its VLAN id is.
+    """
 
     in_port: int
     tag: int | None
     group: str
     source: str | None = None
+    vlan: int | None = None
+
+    @property
+    def vid(self) -> int | None:
+        """The VLAN id on the wire."""
+        return self.vlan if self.tag is None else self.tag
+
+    @property
+    def companion(self) -> "Match | None":
+        """For untagged frames, the match of those with a priority tag, which OpenFlow cannot take in the same flow."""
+        return self._replace(vlan=PRIORITY_TAG) if self.tag is None and self.vlan is None else None
+
+    @property
+    def plain(self) -> "Match":
+        """The match whose companion this is, or else itself."""
+        return self._replace(vlan=None) if self.vlan == PRIORITY_TAG else self
 
 
 class Bucket(NamedTuple):
-    """One branch: push `tag`, if there is one, and send out of `port`."""
+    """One branch: push `tag`, if there is one, and send out of `port`. Towards an endpoint the tag is its VLAN."""
 
     port: int
     tag: int | None
@@ -40,6 +64,12 @@ class Flow(NamedTuple):
     match: Match
     group_id: int | None
     meter_id: int | None = None
+
+    @property
+    def companion(self) -> "Flow | None":
+        """The flow that does the same for priority-tagged frames, through the same meter and group."""
+        match = self.match.companion
+        return None if match is None else self._replace(match=match)
 
 
 class PutFlow(NamedTuple):

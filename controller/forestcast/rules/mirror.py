@@ -4,6 +4,7 @@ from collections.abc import Container, Iterator
 
 from forestcast.rules.entries import (
     GROUP_IDS,
+    PRIORITY_TAG,
     Bucket,
     DeleteFlow,
     DeleteGroup,
@@ -18,26 +19,31 @@ from forestcast.rules.entries import (
 )
 from forestcast.rules.tree import Rule
 
-_MOST_GROUPS = len(GROUP_IDS)
-
 
 class Mirror:
-    """A copy of a switch's tables. Each method that returns writes has already applied them to the copy."""
+    """A copy of a switch's tables. Each method that returns writes has already applied them to the copy.
+
+    A flow for untagged frames and its companion for priority-tagged ones are written, kept and removed as one.
+    """
 
     def __init__(self) -> None:
         self.max_groups: int | None = None
         self.meter_ids = range(0)
+        self.group_ids = GROUP_IDS
         self.groups: dict[int, tuple[Bucket, ...]] = {}
         self._flows: dict[str, tuple[Flow, ...]] = {}
         """By multicast address. There are mostly one or two, for which a dict would double the mirror's size."""
+        self._unaccompanied: set[Match] = set()
+        """The flows that were read without the companion that they need."""
         self._meters: dict[int, int] = {}
         self._foreign_groups = 0
         self._next_group = 0
 
     @property
     def free_groups(self) -> int:
-        room = _MOST_GROUPS if self.max_groups is None else self.max_groups - self._foreign_groups
-        free = (room if room < _MOST_GROUPS else _MOST_GROUPS) - len(self.groups)
+        ids = len(self.group_ids)
+        room = ids if self.max_groups is None else self.max_groups - self._foreign_groups
+        free = (room if room < ids else ids) - len(self.groups)
         return free if free > 0 else 0
 
     def flow(self, match: Match) -> Flow | None:
@@ -54,7 +60,13 @@ class Mirror:
         """Adopt what was read from the switch, less the groups and meters that no flow uses."""
         self._flows, self.groups, self._meters = {}, {}, {}
         self._foreign_groups = tables.foreign_groups
+        companions = {flow.match.plain: flow for flow in tables.flows if flow.match.vlan == PRIORITY_TAG}
+        self._unaccompanied = set()
         for flow in tables.flows:
+            if flow.match.vlan == PRIORITY_TAG:
+                continue
+            if flow.match.tag is None and companions.pop(flow.match, None) != flow.companion:
+                self._unaccompanied.add(flow.match)
             if flow.group_id in tables.groups and flow.group_id not in self.groups:
                 self.groups[flow.group_id] = tables.groups[flow.group_id]
             else:  # its group is missing, or belongs to another flow
@@ -66,13 +78,14 @@ class Mirror:
                 flow = flow._replace(group_id=None, meter_id=None)
             self._keep(flow)
         return [
+            *map(DeleteFlow, companions.values()),
             *(DeleteGroup(group_id) for group_id in tables.groups if group_id not in self.groups),
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
         ]
 
     def holds(self, session: int, rule: Rule, with_stubs: bool = False) -> bool:
         flow = self.flow(rule.match)
-        if flow is None or flow.session != session:
+        if flow is None or flow.session != session or (self._unaccompanied and rule.match in self._unaccompanied):
             return False
         buckets = self.groups.get(flow.group_id or 0, ())
         if buckets != rule.buckets and not (with_stubs and rule.fits_in(buckets)):
@@ -109,6 +122,9 @@ class Mirror:
         if flow != old:
             writes.append(PutFlow(flow))
             self._keep(flow)
+        if (flow != old or rule.match in self._unaccompanied) and (companion := flow.companion):
+            writes.append(PutFlow(companion))
+            self._unaccompanied.discard(rule.match)
         if old.meter_id is not None and meter_id is None:
             writes.append(DeleteMeter(old.meter_id))
             del self._meters[old.meter_id]
@@ -120,6 +136,9 @@ class Mirror:
         else:
             del self._flows[flow.match.group]
         writes: list[Write] = [DeleteFlow(flow)]
+        if companion := flow.companion:
+            writes.append(DeleteFlow(companion))
+            self._unaccompanied.discard(flow.match)
         if flow.group_id is not None:
             writes.append(DeleteGroup(flow.group_id))
             del self.groups[flow.group_id]
@@ -139,8 +158,8 @@ class Mirror:
         return len(self._meters) < len(self.meter_ids)
 
     def _new_group_id(self) -> int:
-        while (group_id := GROUP_IDS[self._next_group]) in self.groups:
-            self._next_group = (self._next_group + 1) % len(GROUP_IDS)
+        while (group_id := self.group_ids[self._next_group]) in self.groups:
+            self._next_group = (self._next_group + 1) % len(self.group_ids)
         return group_id
 
 

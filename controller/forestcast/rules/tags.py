@@ -7,17 +7,17 @@ staying receiver exactly once. A join rewrites one rule. A reroute copies the tw
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from forestcast.errors import Conflict
 from forestcast.rules.tree import Node, Tree
 
-FIRST_TAG = 1000
+TAGS = range(1000, 4095)
+"""The VLAN ids that Forestcast uses inside the network, unless it is given others."""
 TAGS_PER_VERSION = 20
-LAST_TAG = 4094
-_TAGS = tuple(range(FIRST_TAG, LAST_TAG + 1))  # A range would make a new number for every node.
 
-Terminal = tuple[str, int, int]
+Terminal = tuple[str, int, int, int | None]
 
 
 class Labelled(NamedTuple):
@@ -27,11 +27,29 @@ class Labelled(NamedTuple):
     lost or doubled for those that move."""
 
 
-def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> Labelled:
+def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool], tags: range = TAGS) -> Labelled:
     """Tag `tree` as the successor of `old`. `is_free(parent, node, tag)` says whether no rule uses a tag between them.
 
     A tag always carries its stage, so no mixture of rules can hand a receiver a packet that is not fully processed.
+    On a port that a transparent server shares with the tree's endpoints, no tag is one of their VLANs.
     """
+    vlans = _vlans_on_ports(tree)
+
+    def is_clear(node: Node, tag: int | None) -> bool:
+        ends = (node.dpid, node.parent_port, tag), (node.dpid, node.in_port, tag)
+        return node.server is None or vlans.isdisjoint(ends)
+
+    def can_keep(node: Node, tag: int | None) -> bool:
+        return tag is not None and tag in tags and is_clear(node, tag)
+
+    def fresh_tag(parent: Node, node: Node) -> int:
+        for tag in _of_stage(tags, node.stage):
+            if is_free(parent, node, tag) and is_clear(node, tag):
+                return tag
+        raise Conflict(
+            f"too many sessions of group {tree.group} enter switch port {node.dpid}:{node.in_port}: no tag is left"
+        )
+
     staying = _terminals(old) & _terminals(tree)
     bits = {terminal: 1 << index for index, terminal in enumerate(staying)}
     old_serves, serves = _served(old, bits), _served(tree, bits)
@@ -48,25 +66,42 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool]) -> 
             if twin is not None:
                 anchor = twin
                 seamless &= served == old_serves[twin]
-        elif twin is not None and served and served == old_serves[twin] and _is_below(old, twin, anchor):
+        elif (
+            twin is not None
+            and served
+            and served == old_serves[twin]
+            and _is_below(old, twin, anchor)
+            and can_keep(node, old.nodes[twin].tag)
+        ):
             anchor = twin
             node = node.tagged(old.nodes[twin].tag)
         else:
-            node = node.tagged(_fresh_tag(tree.group, nodes[above], node, is_free))
+            node = node.tagged(fresh_tag(nodes[above], node))
         nodes.append(node)
         anchors.append(anchor)
     return Labelled(tree._replace(nodes=tuple(nodes)), seamless)
 
 
-def _position(node: Node) -> tuple[int, int, int, bool]:
-    return node.dpid, node.in_port, node.stage, node.tag is None
+def _position(node: Node) -> tuple[int, int, int, bool, int | None]:
+    return node.dpid, node.in_port, node.stage, node.tag is None, node.vlan
+
+
+def _vlans_on_ports(tree: Tree) -> set[tuple[int, int, int | None]]:
+    """Each dpid, port and VLAN by which packets enter or leave the network."""
+    used: set[tuple[int, int, int | None]] = set()
+    for node in tree.nodes:
+        if node.exit_vlans:
+            used.update((node.dpid, port, vlan) for port, vlan in node.outlets)
+        if node.vlan:
+            used.update((node.dpid, port, node.vlan) for port in (node.parent_port, node.in_port))
+    return used
 
 
 def _own_terminals(node: Node) -> list[Terminal]:
     """A server that takes no tags counts as a receiver too: old and new rules must not both feed it one packet."""
-    terminals = [("receiver", node.dpid, port) for port in node.exits]
+    terminals = [("receiver", node.dpid, port, vlan) for port, vlan in node.outlets]
     if node.server is not None and node.tag is None:
-        terminals.append(("server", node.dpid, node.in_port))
+        terminals.append(("server", node.dpid, node.in_port, node.vlan))
     return terminals
 
 
@@ -94,8 +129,7 @@ def _is_below(tree: Tree, index: int, ancestor: int | None) -> bool:
     return above is not None
 
 
-def _fresh_tag(group: str, parent: Node, node: Node, is_free: Callable[[Node, Node, int], bool]) -> int:
-    for tag in _TAGS[node.stage :: TAGS_PER_VERSION]:
-        if is_free(parent, node, tag):
-            return tag
-    raise Conflict(f"too many sessions of group {group} enter switch port {node.dpid}:{node.in_port}: no tag is left")
+@lru_cache(maxsize=64)
+def _of_stage(tags: range, stage: int) -> tuple[int, ...]:
+    """A range would make a new number for every node."""
+    return tuple(tags[stage::TAGS_PER_VERSION])

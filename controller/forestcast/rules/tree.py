@@ -1,10 +1,11 @@
 """A plan in the switches' terms (dpids, ports and tags), and the rules that carry it."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from itertools import zip_longest
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from forestcast.network.model import Host, Server
 from forestcast.planning.result import Plan
@@ -13,12 +14,15 @@ from forestcast.rules.entries import IN_PORT, Bucket, Match
 UNLABELLED = 0
 """The tag of a node that needs one and has not been given it yet."""
 
+Outlet = tuple[int, int | None]
+"""A port, and the VLAN of the receiver on it."""
+
 
 class Node(NamedTuple):
     """One (switch, stage) of the tree.
 
     It is fed from `parent_port` of the node at index `parent`, over a link or through `server`. It has no tag where
-    packets come from outside the network: from the source, or from a server that is not transparent.
+    packets come from outside the network: from the source, or from a server that does not carry tags.
     """
 
     dpid: int
@@ -29,11 +33,26 @@ class Node(NamedTuple):
     parent_port: int = 0
     server: str | None = None
     exits: tuple[int, ...] = ()
-    """The ports of the receivers that it serves."""
+    """The ports of the receivers that it serves. A port stands once for each VLAN."""
+    vlan: int | None = None
+    """The VLAN of the source or server that feeds it. Only a node with no tag has one."""
+    exit_vlans: tuple[int | None, ...] = ()
+    """The VLAN of each of `exits`. Empty if none has one."""
+
+    @classmethod
+    def from_row(cls, row: Sequence[Any]) -> "Node":
+        """From its fields as JSON holds them. Those that a row lacks have their defaults."""
+        fields: list[Any] = [tuple(value) if isinstance(value, list) else value for value in row]
+        return cls(*fields)
+
+    @property
+    def outlets(self) -> Iterable[Outlet]:
+        return zip_longest(self.exits, self.exit_vlans) if self.exits else ()
 
     def tagged(self, tag: int | None) -> "Node":
         """As `_replace(tag=tag)`, in a third of the time."""
-        return Node(self.dpid, self.in_port, self.stage, tag, self.parent, self.parent_port, self.server, self.exits)
+        dpid, in_port, stage, _, parent, parent_port, server, exits, vlan, exit_vlans = self
+        return Node(dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, exit_vlans)
 
 
 class Tree(NamedTuple):
@@ -53,6 +72,8 @@ class Rule(NamedTuple):
     match: Match
     buckets: tuple[Bucket, ...]
     kbps: int | None = None
+    to_vlans: tuple[Bucket, ...] = ()
+    """Those of its buckets whose tag is an endpoint's VLAN."""
 
     @property
     def is_root(self) -> bool:
@@ -62,6 +83,11 @@ class Rule(NamedTuple):
         """Whether these branches include the rule's, and any others are tagged, so that no host gets them directly."""
         return set(self.buckets) <= set(buckets) and all(b.tag is not None or b in self.buckets for b in buckets)
 
+    def is_served_by(self, held: "Rule") -> bool:
+        """Whether `held` may stay in this rule's place: it differs at most by more branches that stay inside."""
+        same = (held.match, held.kbps, held.to_vlans) == (self.match, self.kbps, self.to_vlans)
+        return same and self.fits_in(held.buckets)
+
 
 def build_nodes(
     plan: Plan, source: Host, hosts: Mapping[str, Host], servers: Mapping[str, Server], dpids: Mapping[str, int]
@@ -69,48 +95,62 @@ def build_nodes(
     """The unlabelled nodes of a checked plan. Every link, host and server in it must have its ports."""
     if not plan.receivers:
         return ()
-    # By the (switch, stage) above: its port, then the child's switch, port, stage, tag and server.
-    children: dict[tuple[str, int], list[tuple[int, str, int, int, int | None, str | None]]] = defaultdict(list)
+    # By the (switch, stage) above: its port, then the child's switch, port, stage, tag, server and VLAN.
+    children: dict[tuple[str, int], list[tuple[int, str, int, int, int | None, str | None, int | None]]]
+    children = defaultdict(list)
     for hop in plan.links:
-        child = _port(hop.tail_port), hop.head, _port(hop.head_port), hop.stage, UNLABELLED, None
+        child = _port(hop.tail_port), hop.head, _port(hop.head_port), hop.stage, UNLABELLED, None, None
         children[hop.tail, hop.stage].append(child)
     for visit in plan.visits:
         server = servers[visit.server]
-        port, tag = _port(server.port), UNLABELLED if server.transparent else None
+        port, tag = _port(server.port), UNLABELLED if server.carries_tags else None
         children[visit.switch, visit.stage_in].append(
-            (port, visit.switch, server.return_port or port, visit.stage_out, tag, server.name)
+            (port, visit.switch, server.return_port or port, visit.stage_out, tag, server.name, server.vlan)
         )
 
     last_stage = max((visit.stage_out for visit in plan.visits), default=0)
-    exits: dict[tuple[str, int], set[int]] = defaultdict(set)
+    exits: dict[tuple[str, int], set[Outlet]] = defaultdict(set)
     for receiver in plan.receivers:
         host = hosts[receiver.name]
-        exits[host.switch, last_stage].add(_port(host.port))
-    served = {key: tuple(sorted(ports)) for key, ports in exits.items()}
+        exits[host.switch, last_stage].add((_port(host.port), host.vlan))
+    served = {key: _columns(outlets) for key, outlets in exits.items()}
 
     names = [source.switch]
-    nodes = [Node(dpids[source.switch], _port(source.port), 0, None, exits=served.get((source.switch, 0), ()))]
+    ports, vlans = served.get((source.switch, 0), ((), ()))
+    nodes = [Node(dpids[source.switch], _port(source.port), 0, None, exits=ports, vlan=source.vlan, exit_vlans=vlans)]
     for index, node in enumerate(nodes):
-        for port, switch, in_port, stage, tag, via in sorted(children[names[index], node.stage], key=itemgetter(0)):
+        below = sorted(children[names[index], node.stage], key=itemgetter(0))
+        for port, switch, in_port, stage, tag, via, vlan in below:
             names.append(switch)
-            nodes.append(Node(dpids[switch], in_port, stage, tag, index, port, via, served.get((switch, stage), ())))
+            ports, vlans = served.get((switch, stage), ((), ()))
+            nodes.append(Node(dpids[switch], in_port, stage, tag, index, port, via, ports, vlan, vlans))
     return tuple(nodes)
+
+
+def _columns(outlets: set[Outlet]) -> tuple[tuple[int, ...], tuple[int | None, ...]]:
+    ports, vlans = zip(*sorted(outlets, key=lambda outlet: (outlet[0], outlet[1] or 0)), strict=True)
+    return ports, vlans if any(vlans) else ()
 
 
 def compile_rules(tree: Tree) -> tuple[Rule, ...]:
     """One rule for each node of a labelled tree, in the same order."""
     branches: list[tuple[tuple[int, int | None], ...]] = [()] * len(tree.nodes)
+    to_vlans = branches.copy()
     for index, node in enumerate(tree.nodes):
-        for port in node.exits:
-            branches[index] += ((port, None),)
+        if node.exits:
+            branches[index] = tuple(node.outlets)
+            to_vlans[index] = tuple(outlet for outlet in node.outlets if outlet[1]) if node.exit_vlans else ()
         if node.parent is not None:
-            branches[node.parent] += ((node.parent_port, node.tag),)
+            branches[node.parent] += ((node.parent_port, node.vlan or node.tag),)
+            if node.vlan:
+                to_vlans[node.parent] += ((node.parent_port, node.vlan),)
     rules = []
-    for node, outputs in zip(tree.nodes, branches, strict=True):
+    for node, outputs, tagged in zip(tree.nodes, branches, to_vlans, strict=True):
         # Only the root checks the sender: a server may resend the stream from an address of its own.
         source_ip, kbps = (tree.source_ip, tree.kbps) if node.parent is None else (None, None)
-        match = _match(node.in_port, node.tag, tree.group, source_ip)
-        rules.append(Rule(node.dpid, node.stage, match, _buckets(node.in_port, outputs), kbps))
+        match = _match(node.in_port, node.tag, tree.group, source_ip, node.vlan)
+        edges = _buckets(node.in_port, tagged) if tagged else ()
+        rules.append(Rule(node.dpid, node.stage, match, _buckets(node.in_port, outputs), kbps, edges))
     return tuple(rules)
 
 

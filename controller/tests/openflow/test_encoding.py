@@ -68,6 +68,13 @@ def test_a_tagged_flow_pops_its_tag():
     assert [action.type for action in flow.instructions[0].actions] == [ofp.OFPAT_POP_VLAN, ofp.OFPAT_GROUP]
 
 
+@pytest.mark.parametrize("vlan", [0, 1000])
+def test_an_endpoints_vlan_is_popped_and_its_cookie_tells_it_from_an_internal_tag(vlan):
+    flow = parsed(ours(PutFlow(Flow(1, Match(1, None, "239.1.1.1", vlan=vlan), GROUP))))
+    assert (flow.match["vlan_vid"], flow.cookie) == (0x1000 | vlan, cookies.UNTAGGED | 1)
+    assert [action.type for action in flow.instructions[0].actions] == [ofp.OFPAT_POP_VLAN, ofp.OFPAT_GROUP]
+
+
 def test_a_delete_can_hit_no_rule_but_its_own():
     flow = parsed(ours(DeleteFlow(Flow(1, Match(1, 7, "239.1.1.1"), GROUP))))
     assert (flow.command, flow.cookie_mask) == (ofp.OFPFC_DELETE_STRICT, 2**64 - 1)
@@ -121,6 +128,7 @@ tags = st.none() | st.integers(1, 4094)
 matches = st.sampled_from([4, 6]).flatmap(
     lambda v: st.builds(Match, ports, tags, st.ip_addresses(v=v).map(str), st.none() | st.ip_addresses(v=v).map(str))
 )
+matches |= st.builds(lambda match, vlan: match._replace(tag=None, vlan=vlan), matches, st.integers(0, 4094))
 branches = st.lists(st.builds(Bucket, ports | st.just(IN_PORT), tags), max_size=5).map(tuple)
 
 

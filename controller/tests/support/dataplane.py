@@ -33,7 +33,7 @@ class DataPlane:
         for link in network.links:
             a, b = Place(self.dpids[link.a], link.a_port), Place(self.dpids[link.b], link.b_port)
             self.wires[a], self.wires[b] = (b, link.delay_ms), (a, link.delay_ms)
-        self._server_at = {self.place(server.name): server for server in network.servers}
+        self._server_at = {(self.place(server.name), server.vlan): server for server in network.servers}
         self.ports = {dpid: set() for dpid in self.tables}
         returns = [Place(self.dpids[s.switch], s.return_port) for s in network.servers if s.return_port]
         for place in [*self.wires, *map(self.place, [*self.hosts, *self.servers]), *returns]:
@@ -57,7 +57,7 @@ class DataPlane:
 
     def packet(self, source, group, number=0):
         host = self.hosts[source]
-        return Packet(group, host.ipv6 if ":" in group else host.ip, source, number)
+        return Packet(group, host.ipv6 if ":" in group else host.ip, source, number, host.vlan)
 
     def step(self, place, packet, count=False):
         """Take a packet through one switch. Yields (port, packet, arrived): it enters that port, or has left by it."""
@@ -71,13 +71,26 @@ class DataPlane:
             if out in self.wires:
                 far, delay_ms = self.wires[out]
                 yield far, copy._replace(delay_ms=copy.delay_ms + delay_ms), False
-            elif (server := self._server_at.get(out)) is None:
+            elif (server := self._server_for(out, tag)) is None:
                 yield out, copy, True
-            elif server.name not in self.swallowing and (server.transparent or tag is None):
+            elif server.name not in self.swallowing and (server.carries_tags or tag == server.vlan):
                 applied, delay_ms = copy.applied + (server.functions or (server.name,)), copy.delay_ms + server.delay_ms
                 sender = copy.sender if server.transparent else "192.0.2.1"
                 back = Place(out.dpid, server.return_port or server.port)
                 yield back, copy._replace(applied=applied, delay_ms=delay_ms, sender=sender), False
+
+    def _server_for(self, place, tag):
+        """The server that takes this tag on this port, unless the tag is a host's."""
+        if server := self._server_at.get((place, tag)):
+            return server
+        server = self._server_at.get((place, None))
+        return server if server and not self.host_at(place, tag, exactly=True) else None
+
+    def host_at(self, place, tag, exactly=False):
+        """The name of the host that gets a frame with this tag on this port. One on another VLAN does so wrongly."""
+        there = [host for host in self.hosts.values() if self.place(host.name) == place]
+        right = [host for host in there if host.vlan == tag]
+        return next((host.name for host in reversed(right if exactly else right or there)), None)
 
     def trace(self, source, group):
         """The (port, packet) of each copy that one packet from the source leaves the network as, were time to stop."""
@@ -89,8 +102,7 @@ class DataPlane:
 
     def reached(self, source, group):
         """The sorted names of the hosts that get the packet, each as often as it does."""
-        names = {self.place(name): name for name in self.hosts}
-        return sorted(names.get(place, str(place)) for place, _ in self.trace(source, group))
+        return sorted(self.host_at(place, packet.tag) or str(place) for place, packet in self.trace(source, group))
 
     def is_empty(self):
         return not any(table.flows or table.groups or table.meters for table in self.tables.values())

@@ -4,6 +4,7 @@ from collections import Counter
 
 from forestcast.rules.entries import (
     IN_PORT,
+    PRIORITY_TAG,
     DeleteFlow,
     DeleteGroup,
     DeleteMeter,
@@ -15,10 +16,17 @@ from forestcast.rules.entries import (
 )
 
 
+def _same_on_the_wire(in_port, vid, group, source):
+    """A switch sees one VLAN id, and knows nothing of whose it is."""
+    return Match(in_port, vid, group, source), Match(in_port, None, group, source, vid)
+
+
 class FlowTable:
     def __init__(self, max_groups=None):
         self.max_groups = max_groups
         self.flows, self.groups, self.meters = {}, {}, {}
+        self.companions = {}
+        """The flows for priority-tagged frames. Their packets and their loss count as those of the plain match."""
         self.packets = Counter()
         self.on_flow_lost = lambda match: None
 
@@ -40,7 +48,10 @@ class FlowTable:
                     return "OFPBAC_BAD_OUT_GROUP"
                 if flow.meter_id is not None and flow.meter_id not in self.meters:
                     return "OFPMMFC_UNKNOWN_METER"
-                self.flows[flow.match] = flow
+                for twin in _same_on_the_wire(flow.match.in_port, flow.match.vid, flow.match.group, flow.match.source):
+                    if twin != flow.match:
+                        self.flows.pop(twin, None)
+                (self.companions if flow.match.vlan == PRIORITY_TAG else self.flows)[flow.match] = flow
             case DeleteFlow(flow):
                 self._delete_flows(lambda held: (held.match, held.session) == (flow.match, flow.session))
             case DeleteGroup(group_id):
@@ -52,18 +63,26 @@ class FlowTable:
         return None
 
     def read(self):
-        return Tables(tuple(self.flows.values()), dict(self.groups), dict(self.meters))
+        return Tables((*self.flows.values(), *self._live_companions().values()), dict(self.groups), dict(self.meters))
 
     def forward(self, in_port, tag, group, sender, count=False):
         """The (port, tag) of each copy that leaves."""
-        flow = self.flows.get(Match(in_port, tag, group, sender)) or self.flows.get(Match(in_port, tag, group))
+        flows = self._live_companions() if tag == PRIORITY_TAG else self.flows
+        matches = (match for source in (sender, None) for match in _same_on_the_wire(in_port, tag, group, source))
+        flow = next(filter(None, map(flows.get, matches)), None)
         if flow is None:
             return []
-        self.packets[flow.match] += count
+        self.packets[flow.match.plain] += count
         buckets = (bucket for bucket in self.groups[flow.group_id] if bucket.port != in_port)
         return [(in_port if port == IN_PORT else port, tag) for port, tag in buckets]
 
+    def _live_companions(self):
+        return {match: flow for match, flow in self.companions.items() if flow.group_id in self.groups}
+
     def _delete_flows(self, is_doomed):
+        for flow in list(filter(is_doomed, self.companions.values())):
+            del self.companions[flow.match]
+            self.on_flow_lost(flow.match.plain)
         for flow in list(filter(is_doomed, self.flows.values())):
             del self.flows[flow.match], self.packets[flow.match]
             self.on_flow_lost(flow.match)
