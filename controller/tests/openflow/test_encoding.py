@@ -126,7 +126,9 @@ def test_a_switch_without_groups_of_type_all_has_room_for_none():
 ports = st.integers(1, wire.MAX_PORT)
 tags = st.none() | st.integers(1, 4094)
 matches = st.sampled_from([4, 6]).flatmap(
-    lambda v: st.builds(Match, ports, tags, st.ip_addresses(v=v).map(str), st.none() | st.ip_addresses(v=v).map(str))
+    lambda v: st.builds(
+        Match, ports, tags, st.ip_addresses(v=v).map(str), st.none() | st.ip_addresses(v=v).map(str), st.none()
+    )
 )
 matches |= st.builds(lambda match, vlan: match._replace(tag=None, vlan=vlan), matches, st.integers(0, 4094))
 branches = st.lists(st.builds(Bucket, ports | st.just(IN_PORT), tags), max_size=5).map(tuple)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from forestcast.control.interning import shared
@@ -69,8 +69,8 @@ def from_record(
         ),
     )
     nodes = tuple(
-        Node(shared(int, dpid), port, stage, tag and shared(int, tag), parent, parent_port, server, tuple(exits))
-        for dpid, port, stage, tag, parent, parent_port, server, exits in record["tree"]["nodes"]
+        Node.from_row((shared(int, dpid), port, stage, tag and shared(int, tag), *rest))
+        for dpid, port, stage, tag, *rest in record["tree"]["nodes"]
     )
     tree = Tree(demand.group, record["tree"]["source_ip"], record["tree"]["kbps"], nodes)
     return Session(
@@ -86,4 +86,4 @@ def from_record(
 
 
 def _host_row(host: Host) -> tuple[Any, ...]:
-    return host.name, host.switch, host.port, host.ip, host.ipv6, host.delay_ms, host.cost
+    return astuple(host)
