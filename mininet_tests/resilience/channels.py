@@ -34,10 +34,12 @@ def session_rules(lab, group):
 
 def wait_until_drained(show):
     """Wait until the switches hold one flow entry for each node of the session's plan, and so none of an older one."""
+    servers = {server.name: server for server in show.lab.network.servers}
 
     def drained():
         plan = show.session()["plan"]
-        needed = 1 + len(plan["links"]) + len(plan["servers"])
+        untagged = 1 + sum(not servers[name].carries_tags for name in plan["servers"])
+        needed = 1 + len(plan["links"]) + len(plan["servers"]) + untagged  # Each of those also takes priority tags.
         return sum(map(len, session_rules(show.lab, show.group).values())) == needed
 
     wait_for(drained, "the old rules to be removed")

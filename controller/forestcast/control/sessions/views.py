@@ -109,6 +109,9 @@ class ServerView(TypedDict):
     switch: str
     port: int | None
     return_port: int | None
+    port_name: str | None
+    return_port_name: str | None
+    vlan: int | None
     functions: list[str]
     delay_ms: float
     cost: float
