@@ -22,9 +22,6 @@ CONTROLLER_PORT = 0xFFFFFFFD
 ECHO_PORT = 0xFFFFFFFF
 """No port: a frame sent there goes to the switch in an OpenFlow echo request, and comes back in the reply."""
 
-LOCAL_PORT = 0xFFFFFFFE
-"""OFPP_LOCAL: the network stack of the machine that the switch runs on."""
-
 
 class Place(NamedTuple):
     dpid: int

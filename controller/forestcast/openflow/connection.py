@@ -128,7 +128,7 @@ class SwitchConnection:
 
     def _take_removal(self, rule: wire.FlowEntry) -> bool:
         if (match := tables.read_session_match(rule)) is not None:
-            self._post(partial(self._report, core.FlowLost(self.channel.id, match)))
+            self._post(partial(self._report, core.FlowLost(self.channel.id, match.plain)))
         elif rule.cookie == cookies.STANDING:
             self._post(self.audit)
         return rule.cookie & cookies.OURS_MASK != cookies.OURS
@@ -234,7 +234,9 @@ class SwitchConnection:
         def read(_kind: int, reply: bytes) -> None:
             for rule, packets, octets in wire.read_rules(reply):
                 if packets != wire.UNKNOWN_COUNT and (match := tables.read_session_match(rule)) is not None:
-                    counters[match] = packets, 0 if octets == wire.UNKNOWN_COUNT else octets
+                    other = counters.get(match.plain, (0, 0))  # A flow and its companion count as one.
+                    octets = 0 if octets == wire.UNKNOWN_COUNT else octets
+                    counters[match.plain] = other[0] + packets, other[1] + octets
 
         request = tables.request_untagged_flows() if command.session is None else tables.request_flows(command.session)
         self.exchanges.ask([request], lambda _: self._report(core.CountersRead(command.token, counters)), read)
