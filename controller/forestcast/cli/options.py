@@ -48,6 +48,9 @@ _OFFLINE = ", ".join(name if each.keeps_bound else f"{name} (ignores delay)" for
 OfflineAlgorithm = Annotated[str | None, Option("--algorithm", "-a", metavar="NAME", help=f"One of {_OFFLINE}.")]
 Bandwidth = Annotated[str | None, Option("--bandwidth", metavar="MBPS", help="The bandwidth to reserve.")]
 Priority = Annotated[str | None, Option("--priority", metavar="N", help="Higher is repaired first.")]
+Protection = Annotated[
+    str | None, Option("--protection", metavar="LEVEL", help="none, best_effort or required: survive a failed link.")
+]
 OpenToJoins = Annotated[
     bool | None, Option("--open-to-joins/--closed-to-joins", help="Admit hosts that join by IGMP or MLD.")
 ]

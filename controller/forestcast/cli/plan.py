@@ -9,7 +9,7 @@ from forestcast.cli import options
 from forestcast.cli.output import Cell, ms, number, print_json, table, waiting
 from forestcast.cli.report import PlanDict, is_late, print_plan, remarks
 from forestcast.errors import InvalidInput
-from forestcast.planning.algorithms import ALGORITHMS
+from forestcast.planning.algorithms import ALGORITHMS, SESSION_ALGORITHMS
 
 if TYPE_CHECKING:
     from forestcast.network.model import Network
@@ -30,6 +30,7 @@ def plan(
     servers: options.Servers = None,
     bound: options.Bound = None,
     algorithm: options.OfflineAlgorithm = None,
+    protection: options.Protection = None,
     effort: Annotated[str | None, Option(metavar="N", help="Scale the work that refine does.")] = None,
     seed: Annotated[str | None, Option(metavar="N", help="Seed refine.")] = None,
     time_limit: Annotated[str | None, Option(metavar="SECONDS", help="Stop exact after this long.")] = None,
@@ -53,6 +54,7 @@ def plan(
     loaded = load_network(network, default_delay_ms=default_delay_ms)
     who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
+    how |= options.given(protection=protection)
     file = request or options.request_beside(network)
     if file is None:
         start = [] if servers or chain else ["source"]
@@ -81,7 +83,7 @@ def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:
     forestcast.plan(network, request.model_copy(update={"algorithm": "ca"}))
     _load_kernels()
     plans = []
-    for algorithm in ALGORITHMS:
+    for algorithm in ALGORITHMS if request.protection == "none" else SESSION_ALGORITHMS:
         started = time.perf_counter()
         planned = forestcast.plan(network, request.model_copy(update={"algorithm": algorithm}))
         plans.append(planned.to_dict() | {"time_ms": round((time.perf_counter() - started) * 1e3, 3)})

@@ -52,6 +52,9 @@ def remarks(plan: PlanDict) -> list[str]:
         found.append("proven optimal" if plan["optimal"] else f"not proven: lower bound {number(plan['lower_bound'])}")
     if late := sum(map(is_late, plan["receivers"])):
         found.append(f"breaks {count(late, 'bound')}")
+    if "detours" in plan and plan["receivers"]:
+        protected, receivers = sum(receiver["protected"] for receiver in plan["receivers"]), len(plan["receivers"])
+        found.append("protected" if protected == receivers else f"protects {protected} of {receivers}")
     return found
 
 
@@ -65,9 +68,25 @@ def print_plan(plan: PlanDict) -> None:
             say((f"Tree of {sender}", f"bold {_COLOURS[plan['servers'].index(sender) % len(_COLOURS)]}"))
         for line in _lines(root):
             say(*line)
+    if plan.get("detours"):
+        say()
+        table(("If this link fails", ">Stage", "Detour by", ">Delay ms"), map(_detour_row, plan["detours"]))
     if plan["receivers"]:
         say()
-        table(("Receiver", "Server", ">Delay ms", ">Bound ms", ">Margin ms", ""), map(_row, plan["receivers"]))
+        worst = [">Worst ms"] if "detours" in plan else []
+        table(("Receiver", "Server", ">Delay ms", *worst, ">Bound ms", ">Margin ms", ""), map(_row, plan["receivers"]))
+
+
+def _detour_row(detour: Mapping[str, Any]) -> list[Cell]:
+    by = ", ".join(link["to"] for link in detour["links"][:-1]) or "a parallel link"
+    return [f"{detour['from']} to {detour['to']}", str(detour["stage"]), by, ms(detour["delay_ms"])]
+
+
+def _remark(receiver: Mapping[str, Any]) -> Cell:
+    if is_late(receiver):
+        return "over its bound", "red"
+    why = receiver.get("unprotected_because")
+    return (f"not protected: {why}", "yellow") if why else ""
 
 
 def _row(receiver: Mapping[str, Any]) -> list[Cell]:
@@ -75,9 +94,10 @@ def _row(receiver: Mapping[str, Any]) -> list[Cell]:
         receiver["name"],
         ", ".join(receiver["servers"]) or "-",
         ms(receiver["delay_ms"]),
+        *([ms(receiver["worst_delay_ms"])] if "protected" in receiver else []),
         number(receiver["bound_ms"]),
         ms(receiver["bound_ms"] - receiver["delay_ms"]),
-        ("over its bound", "red") if is_late(receiver) else "",
+        _remark(receiver),
     ]
 
 
