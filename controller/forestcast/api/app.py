@@ -8,7 +8,7 @@ from flask.json.provider import DefaultJSONProvider
 from flask_openapi3 import Info, OpenAPI
 from pydantic import ValidationError
 
-from forestcast.api import guard, inventory, problems, sessions, status
+from forestcast.api import guard, inventory, layout, problems, sessions, status
 from forestcast.api.config import ApiConfig
 from forestcast.api.context import Backend, Context
 from forestcast.api.events import EventHub
@@ -49,6 +49,7 @@ def create_app(config: ApiConfig, backend: Backend) -> OpenAPI:
     app.extensions["forestcast"] = Context(config, backend, WorkLimits(config), EventHub(config), Metrics())
     problems.install(app)
     guard.install(app)
+    layout.install(app)
     for module in (sessions, inventory, status):
         app.register_api(module.routes)
     return app

@@ -41,7 +41,7 @@ def draw_plans(network: Network, plans: Sequence[PlanDict], file: str) -> None:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from forestcast.cli.layout import layout
+    from forestcast.network.layout import layout
 
     points = layout(network)
     servers = dict.fromkeys(server for plan in plans for server in plan["servers"])

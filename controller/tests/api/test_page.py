@@ -192,6 +192,27 @@ def test_switches_with_coordinates_stand_as_on_a_map_even_in_a_narrow_window(sim
     assert page.each("html", "e.scrollWidth <= e.clientWidth") == [True]
 
 
+def test_a_switch_without_coordinates_stands_among_its_neighbours_and_the_schematic_ignores_them(simulate, page):
+    sites = {"studio": (50, 0), "east": (50, 20), "north": (60, 10), "south": (40, 20)}
+    switches = [{"name": name, "latitude": north, "longitude": east} for name, (north, east) in sites.items()]
+    page.open(simulate(NETWORK | {"switches": [*switches, {"name": "west"}]}).server.url)
+    at = wait_until(lambda: places(page))
+    assert at["studio"][0] < at["west"][0] < at["east"][0]
+    assert at["north"][1] < at["west"][1] < at["south"][1]
+    page.click("[data-layout=schematic]")
+    wait_until(lambda: places(page) != at and not page.each(".graticule line"))
+    assert places(page).keys() == at.keys()
+
+
+def test_a_switch_that_connects_later_gets_a_place(api, page):
+    north = api.backend.plane.dpids["north"]
+    api.inside(lambda: (api.backend.set_power(north, False), api.backend.run(5)))
+    page.open(api.server.url)
+    assert "north" not in wait_until(lambda: places(page))
+    api.inside(lambda: (api.backend.set_power(north, True), api.backend.run(5)))
+    page.wait_for("[data-switch=north]")
+
+
 def test_at_150_switches_every_receiver_is_named_and_no_label_hides_another(simulate, page):
     pairs = [(n, n + 1) for n in range(149) if (n + 1) % 15] + [(n, n + 15) for n in range(0, 135, 2)]
     hosts = [{"name": f"tv{n}", "switch": f"pop{n}"} for n in range(0, 150, 7)]

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import forestcast
-from forestcast.cli.layout import layout
 from forestcast.cli.main import main
+from forestcast.network.layout import layout
 
 LINE = {"links": [{"a": "a", "b": "b", "delay_ms": 1}, {"a": "b", "b": "c", "delay_ms": 2}]}
 # Text that rich, matplotlib and XML would each take for markup.

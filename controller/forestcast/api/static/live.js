@@ -131,7 +131,7 @@ function withLost(now, before) {
     .filter(({ name }) => !present.has(name))
     .map((node) => ({ lostAt: Date.now(), ...node }))
     .filter(({ lostAt }) => Date.now() - lostAt < REMEMBER_LOST_MS);
-  // The order of the switches decides the schematic layout, and a failure should not move them.
+  // The order of the switches decides which labels get room, and a failure should not change that.
   const switches = [...now.switches, ...gone].sort((a, b) => (a.name < b.name ? -1 : 1));
   const shown = names(switches);
   const lost = now.lost_links

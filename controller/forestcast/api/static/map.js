@@ -5,7 +5,7 @@ import { byId, delegate, html, render, svg } from "./dom.js";
 import { sameRoute, trace } from "./forest.js";
 import { shorten } from "./format.js";
 import { Space } from "./labels.js";
-import { geographic, hasGeography, schematic } from "./layout.js";
+import { Places } from "./places.js";
 import { drawScene } from "./scene.js";
 import { attachTooltip } from "./tooltip.js";
 
@@ -25,7 +25,7 @@ export class NetworkMap {
   #forgetting;
   #focus = null;
   #choice = { layout: "geographic", show: "delay" };
-  #layout = { signature: null };
+  #places = new Places(() => this.#redraw());
   #frame = null;
   #camera = new Camera(this.#element, () => this.#redraw());
 
@@ -49,6 +49,7 @@ export class NetworkMap {
     if (subject?.id === undefined || subject.id !== this.#sessionId) this.#before = null;
     else if (!sameRoute(forest.flows, this.#forest.flows)) this.#noteChange();
     [this.#topology, this.#forest, this.#sessionId] = [topology, forest, subject?.id];
+    if (topology) this.#places.follow(topology);
     this.#redraw();
   }
 
@@ -77,22 +78,24 @@ export class NetworkMap {
   }
 
   #draw() {
-    const topology = this.#topology;
-    const empty = !topology?.switches.length;
-    byId("no-switches").hidden = !topology || !empty;
+    const { layouts } = this.#places;
+    const layout = layouts[this.#choice.layout] ?? layouts.schematic;
+    const switches = this.#topology?.switches.filter(({ name }) => layout?.points.has(name)) ?? [];
+    const topology = { ...this.#topology, switches };
+    const empty = !switches.length;
+    byId("no-switches").hidden = this.#topology?.switches.length !== 0;
     byId("tools").hidden = empty;
     render(byId("legend"), !empty && this.#legend());
     if (empty) return render(this.#element);
 
-    byId("layouts").hidden = !hasGeography(topology);
+    byId("layouts").hidden = !layouts.geographic;
     for (const [name, chosen] of Object.entries(this.#choice)) {
       for (const button of byId("tools").querySelectorAll(`[data-${name}]`)) {
         button.ariaPressed = button.dataset[name] === chosen;
       }
     }
-    const layout = this.#arrange();
     const view = this.#camera.view([...layout.points.values()], layout.project ? 1 : MOST_STRETCH);
-    const points = new Map([...layout.points].map(([name, point]) => [name, view(point)]));
+    const points = new Map(switches.map(({ name }) => [name, view(layout.points.get(name))]));
     const frame = this.#element.getBoundingClientRect();
     const space = new Space(frame.width, frame.height);
     for (const { x, y, width, height } of ["tools", "legend"].map((id) => byId(id).getBoundingClientRect())) {
@@ -104,17 +107,6 @@ export class NetworkMap {
       svg("g", { class: "graticule" }, layout.project && graticule((...place) => view(layout.project(...place)), frame)),
       drawScene({ topology, points, forest: this.#forest, before: this.#before, show: this.#choice.show, focus, space }),
     );
-  }
-
-  /** Switches stay where they are until the network grows or loses a switch: a cut link moves nothing. */
-  #arrange() {
-    const { switches, links } = this.#topology;
-    const arrange = this.#choice.layout === "geographic" && hasGeography(this.#topology) ? geographic : schematic;
-    const signature = JSON.stringify([arrange.name, switches.map((node) => [node.name, node.latitude, node.longitude])]);
-    if (signature !== this.#layout.signature || links.some(({ id }) => !this.#layout.links.has(id))) {
-      this.#layout = { signature, links: new Set(links.map(({ id }) => id)), ...arrange(this.#topology) };
-    }
-    return this.#layout;
   }
 
   #legend() {
