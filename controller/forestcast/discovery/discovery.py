@@ -1,26 +1,24 @@
 """The one door to discovery: switch events and frames go in; frames to send, and changes, come out."""
 
 from collections.abc import Iterable
-from functools import lru_cache
-from ipaddress import ip_address
 
-from forestcast.discovery.facts import Change, LiveLink, MembersChanged, PacketOut, Place, Port
+from forestcast.discovery.arp_fallback import ArpFallback
+from forestcast.discovery.facts import Change, LiveLink, MembersChanged, PacketOut, Place, Port, Segment
 from forestcast.discovery.hosts import Hosts
 from forestcast.discovery.links import Links
-from forestcast.discovery.members import Members
+from forestcast.discovery.membership.membership import Membership
 from forestcast.discovery.neighbours import names_a_host, sender_address
 from forestcast.discovery.pacing import Allowance
 from forestcast.discovery.prober import Prober
-from forestcast.discovery.reports import read_records
 from forestcast.discovery.switches import ProbedSwitches
 from forestcast.discovery.timing import Timing
-from forestcast.discovery.wire import LLDP, OWN_MAC, read_datagram
+from forestcast.discovery.wire import LLDP, OWN_MAC, packed, read_datagram, untag
 
 HEARD_PER_S, HEARD_AT_ONCE = 500, 2500
 """Frames, and records in reports, that are read from one port. Probes are not counted."""
 
 ASKED_PER_S, ASKED_AT_ONCE = 1000, 40
-"""Queries, and again questions for addresses, that are sent to hosts. Probes have a budget of their own."""
+"""Questions for addresses that are sent to hosts. Probes and queries have budgets of their own."""
 
 _DEFAULT_TIMING = Timing()
 
@@ -33,8 +31,9 @@ class Discovery:
         self._links = Links(self._switches, timing)
         self._prober = Prober(key, timing, self._switches, self._links)
         self._hosts = Hosts(timing, self._switches, self._can_ask)
-        self._members = Members(timing, self._can_ask)
-        self._askers = [(asker, Allowance(ASKED_PER_S, ASKED_AT_ONCE)) for asker in (self._members, self._hosts)]
+        self._asked = Allowance(ASKED_PER_S, ASKED_AT_ONCE)
+        self._arp_fallback = ArpFallback(self._hosts.place)
+        self.membership = Membership(timing, self._can_ask, self._is_bridged)
         self._heard: dict[Place, Allowance] = {}
 
     def switch_up(self, dpid: int, ports: Iterable[Port], now: float) -> None:
@@ -74,17 +73,16 @@ class Discovery:
     def tick(self, now: float) -> list[PacketOut]:
         """The frames to send now. Call it every 10 to 20 ms, and send each one's `frame_at` the moment it leaves."""
         out = self._prober.tick(now)
-        self._clear_link_ends()
-        for asker, allowance in self._askers:
-            questions = asker.tick(now, allowance.left(now))
-            allowance.spend(len(questions))
-            out += questions
-        return out
+        self._clear_link_ends(now)
+        questions = self._hosts.tick(now, self._asked.left(now))
+        self._asked.spend(len(questions))
+        self._arp_fallback.sent(questions, now)
+        return [*out, *self.membership.tick(now), *questions, *self._arp_fallback.tick(now)]
 
     def expect(self, link: LiveLink, now: float) -> None:
         """Presume a link from before a restart, unconfirmed, unless what is known of its ports rules it out."""
         self._prober.expect(link, now)
-        self._clear_link_ends()
+        self._clear_link_ends(now)
 
     def set_busy(self, place: Place, busy: bool) -> None:
         """A link is probed more often while either of its ends is busy."""
@@ -100,7 +98,7 @@ class Discovery:
 
     def seek(self, ip: str, now: float) -> None:
         """Ask for an address on every port without a link, unless that was done within the last second."""
-        if (address := _packed(ip)) and names_a_host(address):
+        if (address := packed(ip)) and names_a_host(address):
             self._hosts.seek(address, now)
 
     def link_at(self, place: Place) -> LiveLink | None:
@@ -116,54 +114,53 @@ class Discovery:
 
     def host_place(self, ip: str) -> Place | None:
         """Where the address was last seen. That port may be down by now."""
-        return self._hosts.place(_packed(ip))
+        return self._hosts.place(packed(ip))
 
     def hosts(self) -> dict[str, Place]:
         return self._hosts.places()
 
     def listeners(self, group: str, source: str | None) -> set[Place]:
-        """The ports that want this source of the group, or, if the source is not known, any."""
-        return self._members.listeners(_packed(group), _packed(source) if source else None)
+        """The ports that want, untagged, this source of the group, or, if the source is not known, any."""
+        return {
+            segment.place
+            for segment in self.membership.listening(group, [source] if source else None)
+            if not segment.vlan
+        }
 
     def take_changes(self) -> list[Change]:
         """All that has changed since the last call. Each link's changes are in order; a group stands once."""
         link_changes, self._links.changes = self._links.changes, []
-        return [*link_changes, *map(MembersChanged, self._members.take_changed_groups())]
+        return [*link_changes, *map(MembersChanged, self.membership.take_changed_groups())]
 
     def _port_changed(self, place: Place, now: float) -> None:
         self._prober.port_changed(place, now)
         if self._switches.is_up(place):
-            self._members.open(place, now)
+            self.membership.open(place, now)
         else:
-            self._members.close(place)
+            self.membership.close(place)
 
-    def _clear_link_ends(self) -> None:
+    def _clear_link_ends(self, now: float) -> None:
         """What was heard on a port before it was known to lead to a switch came from hosts further away."""
         while self._links.new_ends:
             place = self._links.new_ends.pop()
             self._hosts.forget(place)
-            self._members.forget(place)
+            self.membership.became_link(place, now)
 
     def _can_ask(self, place: Place) -> bool:
         return place not in self._links.at and self._switches.is_up(place) and self._switches[place.dpid].answering
+
+    def _is_bridged(self, place: Place) -> bool:
+        return place in self._links.at and self._links.at[place].bridged
 
     def _hear_host(self, place: Place, frame: bytes, now: float) -> None:
         allowance = self._heard.get(place) or self._heard.setdefault(place, Allowance(HEARD_PER_S, HEARD_AT_ONCE))
         if allowance.left(now) <= 0:
             return
+        vlan, frame = untag(frame)
         datagram = read_datagram(frame)
-        if address := sender_address(frame, datagram):
+        address = sender_address(frame, datagram)
+        if address and vlan is None:
             self._hosts.hear(address, place, now)
-        records = read_records(datagram) if datagram else []
-        for record in records:
-            self._members.hear(place, frame[6:12], record, now)
-        allowance.spend(1 + max(len(records), len(frame) // 128))
-
-
-@lru_cache(maxsize=4096)
-def _packed(ip: str) -> bytes:
-    """An address in any spelling as bytes; empty if it is no address."""
-    try:
-        return ip_address(ip).packed
-    except ValueError:
-        return b""
+        self._arp_fallback.hear(place, frame, address, now)
+        groups = self.membership.hear(Segment(place, vlan), frame[6:12], datagram, now) if datagram else 0
+        allowance.spend(1 + max(groups, len(frame) // 128))

@@ -1,6 +1,8 @@
 """Ethernet and IP framing. Readers take any bytes, and give None for what is not well formed."""
 
 import struct
+from functools import lru_cache
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from forestcast.discovery.facts import CONTROLLER_MAC
@@ -14,9 +16,19 @@ def mac_bytes(mac: str) -> bytes:
     return bytes.fromhex(mac.replace(":", ""))
 
 
+@lru_cache(maxsize=4096)
+def packed(ip: str) -> bytes:
+    """An address in any spelling as bytes; empty if it is no address."""
+    try:
+        return ip_address(ip).packed
+    except ValueError:
+        return b""
+
+
+BROADCAST = b"\xff" * 6
 OWN_MAC = mac_bytes(CONTROLLER_MAC)
 OWN_IPV6 = b"\xfe\x80" + bytes(6) + bytes([OWN_MAC[0] ^ 2]) + OWN_MAC[1:3] + b"\xff\xfe" + OWN_MAC[3:]
-"""The link-local address that goes with OWN_MAC. Hosts ignore MLD queries from any other kind."""
+"""The link-local address that goes with OWN_MAC."""
 
 
 class Datagram(NamedTuple):
@@ -54,22 +66,22 @@ def untag(frame: bytes) -> tuple[int | None, bytes]:
     return int.from_bytes(frame[14:16]) & 0xFFF or None, frame[:12] + frame[16:]
 
 
-def igmp_frame(group: bytes, message: bytes) -> bytes:
-    """Wrap an IGMP message and fill in its checksum. It comes from 0.0.0.0, as a switch's do (RFC 4541)."""
+def igmp_frame(group: bytes, message: bytes, source: bytes = bytes(4)) -> bytes:
+    """Wrap an IGMP message and fill in its checksum."""
     router_alert = b"\x94\x04\0\0"
-    header = struct.pack("!BBH4xBB6x4s4s", 0x46, 0xC0, 24 + len(message), 1, IGMP, group, router_alert)
+    header = struct.pack("!BBH4xBB2x4s4s4s", 0x46, 0xC0, 24 + len(message), 1, IGMP, source, group, router_alert)
     packet = _with_checksum(header, 10) + _with_checksum(message, 2)
     return ethernet(b"\x01\x00\x5e" + bytes([group[1] & 0x7F]) + group[2:], IPV4, packet)
 
 
-def icmpv6_frame(group: bytes, message: bytes, *, mld: bool) -> bytes:
+def icmpv6_frame(group: bytes, message: bytes, source: bytes = OWN_IPV6, *, mld: bool) -> bytes:
     """Wrap an MLD or neighbour discovery message and fill in its checksum."""
-    payload = _with_checksum(message, 2, _pseudo_header(OWN_IPV6, group, message))
+    payload = _with_checksum(message, 2, _pseudo_header(source, group, message))
     next_header, hop_limit = ICMPV6, 255
     if mld:
         router_alert = bytes([ICMPV6, 0, 5, 2, 0, 0, 1, 0])
         payload, next_header, hop_limit = router_alert + payload, HOP_BY_HOP, 1
-    header = struct.pack("!IHBB", 6 << 28, len(payload), next_header, hop_limit) + OWN_IPV6 + group
+    header = struct.pack("!IHBB", 6 << 28, len(payload), next_header, hop_limit) + source + group
     return ethernet(b"\x33\x33" + group[12:], IPV6, header + payload)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import eventlet
 
 from forestcast.control import messages as core
+from forestcast.discovery.facts import ECHO_PORT
 from forestcast.openflow import cookies, ports, standing, tables, wire
 from forestcast.openflow.channel import OUR_XIDS, Channel
 from forestcast.openflow.config import OpenFlowConfig
@@ -90,7 +91,14 @@ class SwitchConnection:
             return False
         if kind == wire.ERROR:
             self.channel.complain(f"OpenFlow error, not about Forestcast's rules: {describe_error(message)}")
-        return not (kind == wire.ECHO_REPLY and xid in OUR_XIDS)
+        if kind == wire.ECHO_REPLY and xid in OUR_XIDS:
+            self._take_echo(message[wire.HEADER.size :], received_at)
+            return False
+        return True
+
+    def _take_echo(self, frame: bytes, received_at: float) -> None:
+        if frame and self._up and self._guard.judge(ECHO_PORT, Traffic.PROBE, received_at) is Verdict.PASS:
+            self._owner.post_packet(core.PacketIn(self.channel.id, ECHO_PORT, frame, received_at))
 
     def _take_features(self, message: bytes) -> bool:
         """Other applications would take an auxiliary connection for the switch connecting anew, so they see none."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from forestcast.control.messages import ReadCounters, ReadTables, WriteTables
-from forestcast.discovery.facts import PacketOut
+from forestcast.discovery.facts import ECHO_PORT, PacketOut
 from forestcast.openflow import runtime, wire
 from forestcast.openflow.channel import MAX_COMPLAINTS, Channel
 from forestcast.openflow.config import OpenFlowConfig
@@ -56,7 +56,7 @@ class SwitchConnections:
         for dpid, batch in batches.items():
             if (switch := self._live.get(dpid)) is not None:
                 now = time.monotonic()
-                switch.exchanges.tell([wire.packet_out(each.port, each.frame_at(now)) for each in batch])
+                switch.exchanges.tell([_carrying(each, now) for each in batch])
 
     def ask(self, command: WriteTables | ReadTables | ReadCounters) -> None:
         """A command for a switch that is not connected is dropped: the core has been told, or soon will be."""
@@ -105,3 +105,8 @@ class SwitchConnections:
             switch.exchanges.tell([_ECHO])
         elif switch.audit_due or (watch.rounds + channel.id) % math.ceil(self._config.standing_audit_s / ROUND_S) == 0:
             switch.audit()
+
+
+def _carrying(packet: PacketOut, now: float) -> wire.Message:
+    frame = packet.frame_at(now)
+    return (wire.ECHO_REQUEST, frame) if packet.port == ECHO_PORT else wire.packet_out(packet.port, frame)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from discovery import station
-from forestcast.discovery.reports import Kind
+from forestcast.discovery.membership.messages import Kind
 from forestcast.errors import Conflict
 from support import asking
 from support.networks import GROUP, REQUEST
@@ -19,7 +19,7 @@ def say(sim, host, frame):
     sim.run(0.1)
 
 
-@pytest.mark.parametrize("group", [GROUP, "ff3e::1"])
+@pytest.mark.parametrize("group", [GROUP, "ff1e::1"])
 @pytest.mark.parametrize("old", [False, True])
 def test_a_host_joins_and_leaves_and_no_one_else_notices(sim, group, old):
     sim.create(OPEN, group=group)

@@ -40,9 +40,9 @@ def old_leave(group, mac=MAC):
 
 
 def queries(sent):
-    """The group and the seconds allowed, for each query among these packet-outs."""
+    """The group and the seconds allowed, for each query among these packet-outs that snooping switches see."""
     found = []
-    for layers in (packet.Packet(out.frame) for out in sent):
+    for layers in (packet.Packet(out.frame) for out in sent if out.frame[:6] != b"\xff" * 6):
         if query := layers.get_protocol(igmp.igmpv3_query):
             found.append((query.address, query.maxresp / 10))
         elif (message := layers.get_protocol(icmpv6.icmpv6)) and message.type_ == 130:
@@ -60,3 +60,30 @@ def _icmpv6(message, mac=MAC):
     plain = frame(ipv6.ipv6(nxt=58, src="fe80::1", dst="ff02::16"), message, mac=mac)
     length = int.from_bytes(plain[18:20]) + 8
     return plain[:18] + length.to_bytes(2) + b"\0" + plain[21:54] + bytes([58, 0, 5, 2, 0, 0, 1, 0]) + plain[54:]
+
+
+def router_query(group, *, version=3, sender=None, general=True, interval_s=10):
+    """A router's query, in the protocol that serves `group`. MLD's versions count as IGMP's do."""
+    if ":" in group:
+        address = "::" if general else group
+        message = icmpv6.mldv2_query(1000, address, qqic=interval_s) if version == 3 else icmpv6.mld(1000, address)
+        return _icmpv6(icmpv6.icmpv6(130, data=message))
+    address = "0.0.0.0" if general else group
+    message = igmp.igmp(0x11, 10 * (version - 1), address=address)
+    if version == 3:
+        message = igmp.igmpv3_query(maxresp=10, address=address, qqic=interval_s)
+    return frame(ipv4.ipv4(ttl=1, proto=2, src=sender or "10.0.0.254", dst="224.0.0.1"), message)
+
+
+def reported(sent):
+    """Each record among these packet-outs as (kind, group, sources), and each older message as (type, group)."""
+    found = []
+    for layers in (packet.Packet(out.frame) for out in sent):
+        message = layers[-1] if not isinstance(layers[-1], bytes) else layers[-2]
+        kind = getattr(message, "msgtype", None) or getattr(message, "type_", None)
+        body = message.data if isinstance(message, icmpv6.icmpv6) else message
+        if kind in (0x22, 143):
+            found += [(record.type_, record.address, sorted(record.srcs)) for record in body.records]
+        elif kind in (0x12, 0x16, 0x17, 131, 132):
+            found.append((kind, body.address))
+    return found

@@ -10,7 +10,7 @@ from os_ken.lib.packet import packet_utils
 from discovery.fabric import HOST_PORT, Fabric, ring_with_chords
 from discovery.station import advertisement, arp_from, old_leave, old_report, report
 from forestcast.discovery.facts import CONTROLLER_PORT, Port
-from forestcast.discovery.reports import Kind, read_records
+from forestcast.discovery.membership.messages import Kind, read_records
 from forestcast.discovery.wire import checksum, icmpv6_frame, igmp_frame, read_datagram
 
 quick = settings(derandomize=True, max_examples=200, deadline=None, database=None)

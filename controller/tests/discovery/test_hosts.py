@@ -99,7 +99,7 @@ def test_seeking_asks_each_port_without_a_link_once_a_second(fabric, ip):
     asked = []
     for out in fabric.sent:
         layers = packet.Packet(out.frame)
-        if request := layers.get_protocol(arp.arp):
+        if (request := layers.get_protocol(arp.arp)) and request.src_ip != "0.0.0.0":
             asked.append((out[:2], request.dst_ip))
         elif (message := layers.get_protocol(icmpv6.icmpv6)) and message.type_ == 135:
             asked.append((out[:2], message.data.dst))

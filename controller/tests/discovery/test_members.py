@@ -4,9 +4,10 @@ import pytest
 
 from discovery.fabric import HOST_PORT, Fabric
 from discovery.station import old_leave, old_report, queries, report
-from forestcast.discovery.facts import MembersChanged, Place, Port
-from forestcast.discovery.members import MOST_GROUPS, MOST_LISTENERS, MOST_SOURCES
-from forestcast.discovery.reports import Kind, query
+from forestcast.discovery.facts import MembersChanged, Place, Port, Segment
+from forestcast.discovery.membership.listeners import MOST_GROUPS, MOST_LISTENERS, MOST_SOURCES
+from forestcast.discovery.membership.messages import Kind, query
+from forestcast.discovery.wire import tagged, untag
 
 HERE, THERE = Place(1, HOST_PORT), Place(2, HOST_PORT)
 OTHER_MAC = "00:00:00:00:00:02"
@@ -32,7 +33,7 @@ class Network(Fabric):
         return queries(out for out in self.sent if out[:2] == place)
 
 
-@pytest.fixture(params=[("239.1.1.1", "10.0.1."), ("ff3e::8000:1", "fd00::")], ids=["igmp", "mld"])
+@pytest.fixture(params=[("239.1.1.1", "10.0.1."), ("ff1e::8000:1", "fd00::")], ids=["igmp", "mld"])
 def net(request):
     return Network(*request.param).settled()
 
@@ -47,7 +48,10 @@ def net(request):
         ([(Kind.TO_EXCLUDE,), (Kind.BLOCK, 1, 2), (Kind.ALLOW, 2)], [2, 3]),
         ([(Kind.ALLOW, 1), (Kind.ALLOW, 2), (Kind.BLOCK, 1)], [2]),
         ([(Kind.ALLOW, 1), (Kind.BLOCK, 1)], []),
-        ([(Kind.ALLOW, 1), (Kind.IS_INCLUDE, 2)], [2]),
+        ([(Kind.ALLOW, 1), (Kind.IS_INCLUDE, 2)], [1, 2]),
+        ([(Kind.TO_EXCLUDE, 1, 2), (Kind.IS_INCLUDE, 2)], [2, 3]),
+        ([(Kind.ALLOW, 1), (Kind.TO_INCLUDE, 2)], [2]),
+        ([(Kind.ALLOW, 1), (Kind.IS_EXCLUDE, 1)], [2, 3]),
         ([(Kind.BLOCK, 1)], []),
         ([(7, 1)], []),
     ],
@@ -184,3 +188,79 @@ def test_a_flood_of_leaves_holds_up_no_other_ports_queries_and_no_probe():
 )
 def test_long_times_are_written_in_floating_point(seconds, code):
     assert query(bytes(4), seconds, 60)[39] == code
+
+
+def test_a_source_that_is_no_longer_reported_ages_out_alone(net):
+    net.run(1)
+    net.record(Kind.ALLOW, 1, 2)
+    for _ in range(26):
+        net.record(Kind.IS_INCLUDE, 2)
+        net.run(1)
+    assert net.wanted() == [2]
+
+
+def test_a_leave_is_ignored_while_an_igmp_version_1_member_is_present():
+    net = Network("239.1.1.1", "10.0.1.").settled()
+    net.run(2)
+    net.say(old_report(net.group, OTHER_MAC, igmp_type=0x12))
+    net.say(old_report(net.group))
+    net.sent.clear()
+    for mac in OTHER_MAC, "00:00:00:00:00:01":
+        net.say(old_leave(net.group, mac))
+        net.record(Kind.TO_INCLUDE, mac=mac)
+    net.run(5)
+    assert (net.wanted(), net.asked()) == ([1, 2, 3], [])
+
+
+def test_an_igmp_version_1_member_gets_ten_seconds_to_answer():
+    net = Network("239.1.1.1", "10.0.1.").settled()
+    net.say(old_report(net.group, igmp_type=0x12))
+    net.connect().run(10)
+    assert net.wanted()
+
+
+@pytest.mark.parametrize(("group", "prefix"), [("232.1.1.1", "10.0.1."), ("ff35::8000:1", "fd00::")])
+def test_a_join_in_the_source_specific_range_must_name_its_source(group, prefix, caplog):
+    net = Network(group, prefix).settled()
+    net.record(Kind.TO_EXCLUDE)
+    net.say(old_report(group))
+    assert net.wanted() == []
+    net.record(Kind.ALLOW, 1)
+    net.record(Kind.IS_EXCLUDE, 3)
+    assert net.wanted() == [1]
+    (message,) = caplog.messages
+    assert f"any-source join of {group} on port {HERE} is not admitted" in message
+
+
+def test_a_group_made_from_a_unicast_prefix_is_not_source_specific():
+    net = Network("ff3e:30:2001:db8::1", "fd00::").settled()
+    net.record(Kind.TO_EXCLUDE)
+    assert net.wanted() == [1, 2, 3]
+
+
+class TestVlans:
+    def vlans_asked(self, net, place=HERE):
+        return {untag(out.frame)[0] for out in net.sent if out[:2] == place and queries([out])}
+
+    def test_each_has_its_own_listeners_and_a_priority_tag_is_none(self, net):
+        join, leave = (report((kind, net.group, ())) for kind in (Kind.TO_EXCLUDE, Kind.TO_INCLUDE))
+        for tag in 0xA000, 100, 0xA000 | 200:
+            net.say(tagged(join, tag))
+        net.say(tagged(leave, 100))
+        assert net.discovery.membership.listening(net.group, None) == {Segment(HERE), Segment(HERE, 200)}
+
+    def test_one_is_queried_for_as_long_as_it_has_listeners(self, net):
+        net.say(tagged(old_report(net.group), 100))
+        net.run(11)
+        assert (self.vlans_asked(net), self.vlans_asked(net, THERE)) == ({None, 100}, {None})
+        net.until(lambda: not net.discovery.membership.listening(net.group, None), 15)
+        net.sent.clear()
+        net.run(21)
+        assert self.vlans_asked(net) == {None}
+
+    def test_those_that_are_named_are_queried_at_once(self, net):
+        net.run(1)
+        net.sent.clear()
+        net.discovery.membership.query_vlans({100}, [Segment(THERE, 200)])
+        net.run(0.1)
+        assert (self.vlans_asked(net), self.vlans_asked(net, THERE)) == ({100}, {100, 200})
