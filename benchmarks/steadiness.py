@@ -80,7 +80,7 @@ def create_sessions(lab: Lab) -> list[dict]:
         plan = lab.api.call("POST", "/v1/plans", {**request, "receivers": RECEIVERS})
         tight = [{"host": each["name"], "delay_bound_ms": each["delay_ms"] + MARGIN_MS} for each in plan["receivers"]]
         sessions.append(lab.api.create(**request, receivers=tight))
-    for group in ("239.1.2.1", "ff3e::8000:1"):
+    for group in ("239.1.2.1", "ff1e::8000:1"):
         sessions.append(lab.api.create(group=group, source=SOURCE, delay_bound_ms=100, open_to_joins=True))
     return sessions
 

@@ -4,7 +4,7 @@ from forestcast.lab.functions import MARK
 from forestcast.lab.system import wait_for
 from judging import CHAIN, GROUP, paths
 
-GROUP_V6 = "ff3e::8000:1"
+GROUP_V6 = "ff1e::8000:1"
 REQUEST = {
     "group": GROUP,
     "source": "cam",
