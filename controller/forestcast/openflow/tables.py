@@ -13,10 +13,13 @@ from forestcast.openflow.wire import FlowEntry, Message
 from forestcast.rules.entries import (
     GROUP_IDS,
     Bucket,
+    Chained,
     DeleteFlow,
     DeleteGroup,
     DeleteMeter,
+    Failover,
     Flow,
+    Group,
     Match,
     PutFlow,
     PutGroup,
@@ -30,7 +33,8 @@ BURST_S = 0.2
 LEAST_BURST_KBITS = 128
 
 _ADD, _MODIFY, _DELETE = 0, 1, 2
-_ALL = 0
+_ALL, _FAST_FAILOVER = 0, 3
+_CHAINING = 4
 _KBPS, _BURST, _DROP_BAND = 1, 4, 1
 _TAG_PRESENT = 0x1000
 _MAX_METER_ID, _MOST_METERS = 0xFFFF0000, 0x10000
@@ -62,15 +66,25 @@ def read_max_groups(reply: bytes) -> int:
     return most if types >> _ALL & 1 else 0
 
 
+def read_max_failovers(reply: bytes) -> int:
+    """How many fast-failover groups the switch holds. They are of use only if a bucket may point at one."""
+    types, capabilities, most = wire.unpack("!II12xI", reply)
+    return most if types >> _FAST_FAILOVER & 1 and capabilities & _CHAINING else 0
+
+
 def encode(write: Write, meters: Meters) -> Message:
     match write:
         case PutFlow(flow):
             return wire.add_rule(_rule(flow, _instructions(flow.match.vid is not None, flow.group_id, flow.meter_id)))
         case DeleteFlow(flow):
             return wire.delete_rule(_rule(flow))
-        case PutGroup(group_id, buckets, exists):
-            head = struct.pack("!HBxI", _MODIFY if exists else _ADD, _ALL, group_id)
-            return wire.GROUP_MOD, head + b"".join(map(_bucket, buckets))
+        case PutGroup(group_id, group, exists):
+            if isinstance(group, Failover):
+                kind = _FAST_FAILOVER
+                buckets = _bucket(group.working, group.working_port) + _bucket(group.detour, group.detour_port)
+            else:
+                kind, buckets = _ALL, b"".join(map(_bucket, group))
+            return wire.GROUP_MOD, struct.pack("!HBxI", _MODIFY if exists else _ADD, kind, group_id) + buckets
         case DeleteGroup(group_id):
             return wire.GROUP_MOD, struct.pack("!HBxI", _DELETE, _ALL, group_id)
         case PutMeter(meter_id, kbps, exists):
@@ -139,7 +153,7 @@ class TablesReader:
     meter_ids: range
     group_ids: range = GROUP_IDS
     flows: list[Flow] = field(default_factory=list)
-    groups: dict[int, tuple[Bucket, ...]] = field(default_factory=dict)
+    groups: dict[int, Group] = field(default_factory=dict)
     meters: dict[int, int] = field(default_factory=dict)
     foreign_groups: int = 0
     strays: list[FlowEntry] = field(default_factory=list)
@@ -155,7 +169,7 @@ class TablesReader:
         elif kind == wire.GROUP_DESC:
             for item in wire.records(reply):
                 if (group_id := int.from_bytes(item[4:8])) in self.group_ids:
-                    self.groups[group_id] = _read_buckets(item[8:]) if item[2] == _ALL else ()
+                    self.groups[group_id] = _read_group(item[2], item[8:])
                 else:
                     self.foreign_groups += 1
         elif kind == wire.METER_CONFIG:
@@ -214,20 +228,33 @@ def _read_targets(tagged: bool, data: bytes) -> tuple[int | None, int | None]:
 
 
 @lru_cache(maxsize=1024)
-def _bucket(bucket: Bucket) -> bytes:
-    tagging = b"" if bucket.tag is None else _PUSH + wire.action(wire.SET_FIELD, _vlan_field(bucket.tag))
-    actions = tagging + wire.output(bucket.port)
-    return struct.pack("!HHII4x", 16 + len(actions), 0, wire.ANY, wire.ANY) + actions
+def _bucket(bucket: Bucket | Chained, watched_port: int = wire.ANY) -> bytes:
+    if isinstance(bucket, Chained):
+        actions = struct.pack("!HHI", wire.GROUP, 8, bucket.group_id)
+    else:
+        tagging = b"" if bucket.tag is None else _PUSH + wire.action(wire.SET_FIELD, _vlan_field(bucket.tag))
+        actions = tagging + wire.output(bucket.port)
+    return struct.pack("!HHII4x", 16 + len(actions), 0, watched_port, wire.ANY) + actions
 
 
 @lru_cache(maxsize=1024)
-def _read_buckets(data: bytes) -> tuple[Bucket, ...]:
-    buckets = [_read_bucket(item) for item in wire.records(data, least=16)]
-    return tuple(filter(None, buckets)) if all(buckets) else ()
+def _read_group(kind: int, data: bytes) -> Group:
+    if kind not in (_ALL, _FAST_FAILOVER):
+        return ()
+    items = list(wire.records(data, least=16))
+    buckets = list(map(_read_bucket, items))
+    if kind == _ALL:
+        return tuple(filter(None, buckets)) if all(buckets) else ()
+    match buckets:
+        case [Bucket() as working, Bucket() as detour] if all(int.from_bytes(i[8:12]) == wire.ANY for i in items):
+            return Failover(working, int.from_bytes(items[0][4:8]), detour, int.from_bytes(items[1][4:8]))
+    return ()
 
 
-def _read_bucket(item: bytes) -> Bucket | None:
+def _read_bucket(item: bytes) -> Bucket | Chained | None:
     match wire.read_actions(item, 16):
+        case [(wire.GROUP, group_id)]:
+            return Chained(int.from_bytes(group_id))
         case [(wire.OUTPUT, port)]:
             return Bucket(int.from_bytes(port), None)
         case [(wire.PUSH_VLAN, wire.VLAN), (wire.SET_FIELD, vlan), (wire.OUTPUT, port)] if vlan[:3] == wire.VLAN_VID:

@@ -54,6 +54,28 @@ class Bucket(NamedTuple):
     tag: int | None
 
 
+class Failover(NamedTuple):
+    """A group of type FAST_FAILOVER: take `working` while its port is live, and else `detour` while its port is.
+
+    The ports to watch stand apart because a bucket's own may be IN_PORT.
+    """
+
+    working: Bucket
+    working_port: int
+    detour: Bucket
+    detour_port: int
+
+
+class Chained(NamedTuple):
+    """A bucket that hands the packet to a fast-failover group."""
+
+    group_id: int
+
+
+Group = tuple[Bucket | Chained, ...] | Failover
+"""The buckets of a group of type ALL, or a fast-failover group."""
+
+
 class Flow(NamedTuple):
     """Pass the meter, pop the tag if the match has one, and go to a group of type ALL.
 
@@ -82,7 +104,7 @@ class DeleteFlow(NamedTuple):
 
 class PutGroup(NamedTuple):
     group_id: int
-    buckets: tuple[Bucket, ...]
+    buckets: Group
     exists: bool
 
 
@@ -107,6 +129,6 @@ class Tables(NamedTuple):
     """What one switch holds of Forestcast's sessions. A group that Forestcast could not have written has no buckets."""
 
     flows: tuple[Flow, ...]
-    groups: dict[int, tuple[Bucket, ...]]
+    groups: dict[int, Group]
     meters: dict[int, int]
     foreign_groups: int = 0

@@ -1,15 +1,18 @@
 """What one switch holds, and the least writes that make it hold a rule."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 
 from forestcast.rules.entries import (
     GROUP_IDS,
     PRIORITY_TAG,
     Bucket,
+    Chained,
     DeleteFlow,
     DeleteGroup,
     DeleteMeter,
+    Failover,
     Flow,
+    Group,
     Match,
     PutFlow,
     PutGroup,
@@ -19,18 +22,24 @@ from forestcast.rules.entries import (
 )
 from forestcast.rules.tree import Rule
 
+_DANGLING = Chained(-1)
+"""Stands for a bucket whose fast-failover group is missing, or is another group's."""
+
 
 class Mirror:
     """A copy of a switch's tables. Each method that returns writes has already applied them to the copy.
 
     A flow for untagged frames and its companion for priority-tagged ones are written, kept and removed as one.
+    So are a group and the fast-failover groups that it chains to, which no other group shares.
     """
 
     def __init__(self) -> None:
         self.max_groups: int | None = None
+        self.max_failovers: int | None = None
+        """How many fast-failover groups it can hold and chain to, if it has said."""
         self.meter_ids = range(0)
         self.group_ids = GROUP_IDS
-        self.groups: dict[int, tuple[Bucket, ...]] = {}
+        self.groups: dict[int, Group] = {}
         self._flows: dict[str, tuple[Flow, ...]] = {}
         """By multicast address. There are mostly one or two, for which a dict would double the mirror's size."""
         self._unaccompanied: set[Match] = set()
@@ -56,6 +65,14 @@ class Mirror:
         for flows in self._flows.values() if group is None else [self._flows.get(group, ())]:
             yield from flows
 
+    def buckets(self, flow: Flow) -> Iterator[Bucket]:
+        """Every bucket by which the flow's packets may leave, those into detours included."""
+        for bucket in self._all_group(flow.group_id):
+            if isinstance(bucket, Bucket):
+                yield bucket
+        for failover in self._failovers(flow.group_id).values():
+            yield from (failover.working, failover.detour)
+
     def load(self, tables: Tables) -> list[Write]:
         """Adopt what was read from the switch, less the groups and meters that no flow uses."""
         self._flows, self.groups, self._meters = {}, {}, {}
@@ -67,8 +84,9 @@ class Mirror:
                 continue
             if flow.match.tag is None and companions.pop(flow.match, None) != flow.companion:
                 self._unaccompanied.add(flow.match)
-            if flow.group_id in tables.groups and flow.group_id not in self.groups:
-                self.groups[flow.group_id] = tables.groups[flow.group_id]
+            group = tables.groups.get(flow.group_id or 0)
+            if flow.group_id and group is not None and type(group) is not Failover and flow.group_id not in self.groups:
+                self.groups[flow.group_id] = group
             else:  # its group is missing, or belongs to another flow
                 flow = flow._replace(group_id=None)
             if flow.meter_id in tables.meters and flow.meter_id not in self._meters:
@@ -77,9 +95,12 @@ class Mirror:
                 self.groups.pop(flow.group_id or 0, None)
                 flow = flow._replace(group_id=None, meter_id=None)
             self._keep(flow)
+        self._adopt_failovers(tables.groups)
+        unused = [group_id for group_id in tables.groups if group_id not in self.groups]
+        unused.sort(key=lambda group_id: isinstance(tables.groups[group_id], Failover))  # None goes while chained to.
         return [
             *map(DeleteFlow, companions.values()),
-            *(DeleteGroup(group_id) for group_id in tables.groups if group_id not in self.groups),
+            *map(DeleteGroup, unused),
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
         ]
 
@@ -88,7 +109,7 @@ class Mirror:
         if flow is None or flow.session != session or (self._unaccompanied and rule.match in self._unaccompanied):
             return False
         buckets = self.groups.get(flow.group_id or 0, ())
-        if buckets != rule.buckets and not (with_stubs and rule.fits_in(buckets)):
+        if (rule.failovers or buckets != rule.buckets) and not self._branches_as(flow.group_id, rule, with_stubs):
             return False
         if flow.meter_id is None:
             return rule.kbps is None or not self._has_free_meter()
@@ -98,10 +119,18 @@ class Mirror:
         flow = self.flow(rule.match)
         return flow is None or flow.group_id is None
 
+    def groups_needed(self, rule: Rule) -> int:
+        """How many groups `put` would add before it removes any."""
+        flow = self.flow(rule.match)
+        if flow is None or flow.group_id is None:
+            return 1 + len(rule.failovers)
+        held = {failover.working for failover in self._failovers(flow.group_id).values()}
+        return sum(failover.working not in held for failover in rule.failovers)
+
     def put(self, session: int, rule: Rule) -> list[Write]:
         """Make the switch hold the rule. Changing only its branches takes one write, which a switch does atomically.
 
-        A rule goes unpoliced on a switch with no meter to spare. The caller checks that a group is free.
+        A rule goes unpoliced on a switch with no meter to spare. The caller checks that enough groups are free.
         """
         old = self.flow(rule.match) or Flow(session, rule.match, None)
         writes: list[Write] = []
@@ -113,10 +142,8 @@ class Mirror:
             writes.append(PutMeter(meter_id, rule.kbps, exists=meter_id in self._meters))
             self._meters[meter_id] = rule.kbps
 
-        group_id = old.group_id or self._new_group_id()
-        if self.groups.get(group_id) != rule.buckets:
-            writes.append(PutGroup(group_id, rule.buckets, exists=group_id in self.groups))
-            self.groups[group_id] = rule.buckets
+        group_id, group_writes = self._put_groups(old.group_id, rule)
+        writes += group_writes
 
         flow = Flow(session, rule.match, group_id, meter_id)
         if flow != old:
@@ -140,12 +167,64 @@ class Mirror:
             writes.append(DeleteFlow(companion))
             self._unaccompanied.discard(flow.match)
         if flow.group_id is not None:
-            writes.append(DeleteGroup(flow.group_id))
-            del self.groups[flow.group_id]
+            writes += self._delete_groups([flow.group_id, *self._failovers(flow.group_id)])
         if flow.meter_id is not None:
             writes.append(DeleteMeter(flow.meter_id))
             del self._meters[flow.meter_id]
         return writes
+
+    def _all_group(self, group_id: int | None) -> tuple[Bucket | Chained, ...]:
+        group = self.groups.get(group_id or 0, ())
+        return () if isinstance(group, Failover) else group
+
+    def _failovers(self, group_id: int | None) -> dict[int, Failover]:
+        """Those that a group chains to, by id."""
+        ids = [bucket.group_id for bucket in self._all_group(group_id) if type(bucket) is Chained]
+        return {each: group for each in ids if isinstance(group := self.groups.get(each), Failover)}
+
+    def _adopt_failovers(self, read: Mapping[int, Group]) -> None:
+        def adopted(bucket: Bucket | Chained) -> Bucket | Chained:
+            if isinstance(bucket, Bucket):
+                return bucket
+            if bucket.group_id in self.groups or not isinstance(read.get(bucket.group_id), Failover):
+                return _DANGLING
+            self.groups[bucket.group_id] = read[bucket.group_id]
+            return bucket
+
+        for group_id in [each for each, group in self.groups.items() if Chained in map(type, group)]:
+            self.groups[group_id] = tuple(map(adopted, self._all_group(group_id)))
+
+    def _branches_as(self, group_id: int | None, rule: Rule, with_stubs: bool) -> bool:
+        """Whether the group has the rule's branches and their detours and, unless `with_stubs`, no others."""
+        group, failovers = self._all_group(group_id), self._failovers(group_id)
+        if _DANGLING in group:
+            return False
+        working = tuple(b if isinstance(b, Bucket) else failovers[b.group_id].working for b in group)
+        if with_stubs:
+            return rule.fits_in(working) and set(rule.failovers) <= set(failovers.values())
+        return working == rule.buckets and tuple(failovers.values()) == rule.failovers
+
+    def _put_groups(self, group_id: int | None, rule: Rule) -> tuple[int, list[Write]]:
+        """A fast-failover group is there before the group that chains to it changes, and goes only afterwards."""
+        writes: list[Write] = []
+
+        def put(held_id: int | None, group: Group) -> int:
+            number = held_id or self._new_group_id()
+            if self.groups.get(number) != group:
+                writes.append(PutGroup(number, group, exists=number in self.groups))
+                self.groups[number] = group
+            return number
+
+        old = self._failovers(group_id)
+        held = {failover.working: number for number, failover in old.items()}
+        chained = {each.working: Chained(put(held.get(each.working), each)) for each in rule.failovers}
+        group_id = put(group_id, tuple(chained.get(b, b) for b in rule.buckets) if chained else rule.buckets)
+        return group_id, writes + self._delete_groups([each for each in old if Chained(each) not in chained.values()])
+
+    def _delete_groups(self, group_ids: list[int]) -> list[Write]:
+        for group_id in group_ids:
+            del self.groups[group_id]
+        return [DeleteGroup(group_id) for group_id in group_ids]
 
     def _keep(self, flow: Flow) -> None:
         self._flows[flow.match.group] = (*self._without(flow.match), flow)

@@ -4,14 +4,16 @@ A node keeps the tag of the old node in its place only if both serve the same st
 Every other node gets a fresh tag. So a tag means the same receivers before, during and after the update, and once the
 fresh rules are in, the rules that kept their tags can be rewritten in any order: each packet still reaches each
 staying receiver exactly once. A join rewrites one rule. A reroute copies the two paths below a fork and rewrites that.
+
+A detour has tags of its own, which stand for the same receivers as its node's. It keeps them only if the node does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 from forestcast.errors import Conflict
-from forestcast.rules.tree import Node, Tree
+from forestcast.rules.tree import Node, Step, Tree
 
 TAGS = range(1000, 4095)
 """The VLAN ids that Forestcast uses inside the network, unless it is given others."""
@@ -58,6 +60,7 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool], tag
     nodes: list[Node] = []
     anchors: list[int | None] = []  # for each node, the old twin of itself or of its nearest ancestor that has one
     seamless = True
+    old_detours: dict[int, tuple[Step, ...]] = {}  # of the nodes that keep their tags
     for node, served in zip(tree.nodes, serves, strict=True):
         above = node.parent
         anchor = None if above is None else anchors[above]
@@ -75,11 +78,41 @@ def label(tree: Tree, old: Tree, is_free: Callable[[Node, Node, int], bool], tag
         ):
             anchor = twin
             node = node.tagged(old.nodes[twin].tag)
+            if node.detour:
+                old_detours[len(nodes)] = old.nodes[twin].detour
         else:
             node = node.tagged(fresh_tag(nodes[above], node))
         nodes.append(node)
         anchors.append(anchor)
+    if any(node.detour for node in nodes):
+        _label_detours(nodes, old_detours, is_free, tags)
     return Labelled(tree._replace(nodes=tuple(nodes)), seamless)
+
+
+def _label_detours(
+    nodes: list[Node], old: Mapping[int, tuple[Step, ...]], is_free: Callable[[Node, Node, int], bool], tags: range
+) -> None:
+    """Many detours and the tree itself may cross one link in one stage, and each needs its own tag there."""
+    taken = {(node.dpid, node.in_port, node.tag) for node in nodes}
+    taken.update((step.dpid, step.in_port, step.tag) for steps in old.values() for step in steps)
+    for index, node in enumerate(nodes):
+        if node.parent is None or not node.detour:
+            continue
+        held = old.get(index, ())
+        if [step[:3] for step in held] == [step[:3] for step in node.detour] and all(s.tag in tags for s in held):
+            nodes[index] = node._replace(detour=held)
+            continue
+        before, steps = nodes[node.parent], []
+        for out_port, dpid, in_port, _ in node.detour:
+            here = Node(dpid, in_port, node.stage, None, parent_port=out_port)
+            untaken = (tag for tag in _of_stage(tags, node.stage) if (dpid, in_port, tag) not in taken)
+            tag = next((tag for tag in untaken if is_free(before, here, tag)), None)
+            if tag is None:
+                raise Conflict(f"too many detours enter switch port {dpid}:{in_port}: no tag is left")
+            taken.add((dpid, in_port, tag))
+            steps.append(Step(out_port, dpid, in_port, tag))
+            before = here
+        nodes[index] = node._replace(detour=tuple(steps))
 
 
 def _position(node: Node) -> tuple[int, int, int, bool, int | None]:

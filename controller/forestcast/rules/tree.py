@@ -8,14 +8,23 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from forestcast.network.model import Host, Server
-from forestcast.planning.result import Plan
-from forestcast.rules.entries import IN_PORT, Bucket, Match
+from forestcast.planning.result import Hop, Plan
+from forestcast.rules.entries import IN_PORT, Bucket, Failover, Match
 
 UNLABELLED = 0
 """The tag of a node that needs one and has not been given it yet."""
 
 Outlet = tuple[int, int | None]
 """A port, and the VLAN of the receiver on it."""
+
+
+class Step(NamedTuple):
+    """One link of a detour: out of `out_port` of the switch before, and into `in_port` of `dpid`, under `tag`."""
+
+    out_port: int
+    dpid: int
+    in_port: int
+    tag: int
 
 
 class Node(NamedTuple):
@@ -38,12 +47,15 @@ class Node(NamedTuple):
     """The VLAN of the source or server that feeds it. Only a node with no tag has one."""
     exit_vlans: tuple[int | None, ...] = ()
     """The VLAN of each of `exits`. Empty if none has one."""
+    detour: tuple[Step, ...] = ()
+    """The way here from the parent while the link between them is down."""
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Node":
         """From its fields as JSON holds them. Those that a row lacks have their defaults."""
         fields: list[Any] = [tuple(value) if isinstance(value, list) else value for value in row]
-        return cls(*fields)
+        node = cls(*fields)
+        return node._replace(detour=tuple(map(Step._make, node.detour))) if node.detour else node
 
     @property
     def outlets(self) -> Iterable[Outlet]:
@@ -51,8 +63,8 @@ class Node(NamedTuple):
 
     def tagged(self, tag: int | None) -> "Node":
         """As `_replace(tag=tag)`, in a third of the time."""
-        dpid, in_port, stage, _, parent, parent_port, server, exits, vlan, exit_vlans = self
-        return Node(dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, exit_vlans)
+        dpid, in_port, stage, _, parent, parent_port, server, exits, vlan, exit_vlans, detour = self
+        return Node(dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, exit_vlans, detour)
 
 
 class Tree(NamedTuple):
@@ -74,6 +86,8 @@ class Rule(NamedTuple):
     kbps: int | None = None
     to_vlans: tuple[Bucket, ...] = ()
     """Those of its buckets whose tag is an endpoint's VLAN."""
+    failovers: tuple[Failover, ...] = ()
+    """One for each of its buckets that has a detour."""
 
     @property
     def is_root(self) -> bool:
@@ -86,7 +100,7 @@ class Rule(NamedTuple):
     def is_served_by(self, held: "Rule") -> bool:
         """Whether `held` may stay in this rule's place: it differs at most by more branches that stay inside."""
         same = (held.match, held.kbps, held.to_vlans) == (self.match, self.kbps, self.to_vlans)
-        return same and self.fits_in(held.buckets)
+        return same and self.fits_in(held.buckets) and set(self.failovers) <= set(held.failovers)
 
 
 def build_nodes(
@@ -124,7 +138,15 @@ def build_nodes(
             names.append(switch)
             ports, vlans = served.get((switch, stage), ((), ()))
             nodes.append(Node(dpids[switch], in_port, stage, tag, index, port, via, ports, vlan, vlans))
+    if plan.detours:
+        ways = {(detour.hop.head, detour.hop.stage): detour.links for detour in plan.detours}
+        for index, node in enumerate(nodes):
+            nodes[index] = node._replace(detour=_steps(ways.get((names[index], node.stage), ()), dpids))
     return tuple(nodes)
+
+
+def _steps(links: Iterable[Hop], dpids: Mapping[str, int]) -> tuple[Step, ...]:
+    return tuple(Step(_port(hop.tail_port), dpids[hop.head], _port(hop.head_port), UNLABELLED) for hop in links)
 
 
 def _columns(outlets: set[Outlet]) -> tuple[tuple[int, ...], tuple[int | None, ...]]:
@@ -133,7 +155,7 @@ def _columns(outlets: set[Outlet]) -> tuple[tuple[int, ...], tuple[int | None, .
 
 
 def compile_rules(tree: Tree) -> tuple[Rule, ...]:
-    """One rule for each node of a labelled tree, in the same order."""
+    """One rule for each node of a labelled tree, in the same order. After these come the rules of its detours."""
     branches: list[tuple[tuple[int, int | None], ...]] = [()] * len(tree.nodes)
     to_vlans = branches.copy()
     for index, node in enumerate(tree.nodes):
@@ -151,7 +173,37 @@ def compile_rules(tree: Tree) -> tuple[Rule, ...]:
         match = _match(node.in_port, node.tag, tree.group, source_ip, node.vlan)
         edges = _buckets(node.in_port, tagged) if tagged else ()
         rules.append(Rule(node.dpid, node.stage, match, _buckets(node.in_port, outputs), kbps, edges))
+    if detoured := [index for index, node in enumerate(tree.nodes) if node.detour]:
+        guarded: dict[int | None, list[Node]] = defaultdict(list)
+        for index in detoured:
+            guarded[tree.nodes[index].parent].append(tree.nodes[index])
+        for index, node in enumerate(tree.nodes):
+            rules[index] = rules[index]._replace(failovers=_failovers(node.in_port, guarded[index]))
+        for index in detoured:
+            node = tree.nodes[index]
+            *passing, (last, match) = zip(node.detour, detour_matches(tree.group, node), strict=True)
+            for (step, passed), onward in zip(passing, node.detour[1:], strict=True):
+                buckets = _buckets(step.in_port, ((onward.out_port, onward.tag),))
+                rules.append(Rule(step.dpid, node.stage, passed, buckets))
+            # The detour ends in a copy of the node's rule, for the port by which it comes in.
+            buckets, edges = _buckets(last.in_port, branches[index]), _buckets(last.in_port, to_vlans[index])
+            failovers = _failovers(last.in_port, guarded[index])
+            rules.append(Rule(node.dpid, node.stage, match, buckets, None, edges, failovers))
     return tuple(rules)
+
+
+def detour_matches(group: str, node: Node) -> list[Match]:
+    """Of the rule at each step of the node's detour."""
+    return [_match(step.in_port, step.tag, group, None, None) for step in node.detour]
+
+
+def _failovers(in_port: int, children: Iterable[Node]) -> tuple[Failover, ...]:
+    failovers = []
+    for child in children:
+        first = child.detour[0]
+        working, detour = _buckets(in_port, ((child.parent_port, child.tag), (first.out_port, first.tag)))
+        failovers.append(Failover(working, child.parent_port, detour, first.out_port))
+    return tuple(failovers)
 
 
 # Few matches and few lists of buckets differ, so a hundred thousand rules can share them.

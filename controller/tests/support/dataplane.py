@@ -64,7 +64,12 @@ class DataPlane:
         assert packet.hops < MOST_HOPS, f"a packet loops at {place}"
         if not self.carries(place):
             return
-        for port, tag in self.tables[place.dpid].forward(place.port, packet.tag, packet.group, packet.sender, count):
+
+        def is_live(port):
+            return Place(place.dpid, port) not in self.down
+
+        table = self.tables[place.dpid]
+        for port, tag in table.forward(place.port, packet.tag, packet.group, packet.sender, count, is_live):
             out, copy = Place(place.dpid, port), packet._replace(tag=tag, hops=packet.hops + 1)
             if not self.carries(out):
                 continue

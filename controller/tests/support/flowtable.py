@@ -5,9 +5,11 @@ from collections import Counter
 from forestcast.rules.entries import (
     IN_PORT,
     PRIORITY_TAG,
+    Chained,
     DeleteFlow,
     DeleteGroup,
     DeleteMeter,
+    Failover,
     Match,
     PutFlow,
     PutGroup,
@@ -24,6 +26,7 @@ def _same_on_the_wire(in_port, vid, group, source):
 class FlowTable:
     def __init__(self, max_groups=None):
         self.max_groups = max_groups
+        self.has_failover = True
         self.flows, self.groups, self.meters = {}, {}, {}
         self.companions = {}
         """The flows for priority-tagged frames. Their packets and their loss count as those of the plain match."""
@@ -38,6 +41,10 @@ class FlowTable:
                     return "OFPGMFC_UNKNOWN_GROUP" if exists else "OFPGMFC_GROUP_EXISTS"
                 if not exists and self.max_groups is not None and len(self.groups) >= self.max_groups:
                     return "OFPGMFC_OUT_OF_GROUPS"
+                if isinstance(buckets, Failover) and not self.has_failover:
+                    return "OFPGMFC_BAD_TYPE"
+                if any(isinstance(bucket, Chained) and bucket.group_id not in self.groups for bucket in buckets):
+                    return "OFPBAC_BAD_OUT_GROUP"
                 self.groups[group_id] = buckets
             case PutMeter(meter_id, kbps, exists):
                 if exists != (meter_id in self.meters):
@@ -55,6 +62,8 @@ class FlowTable:
             case DeleteFlow(flow):
                 self._delete_flows(lambda held: (held.match, held.session) == (flow.match, flow.session))
             case DeleteGroup(group_id):
+                if any(Chained(group_id) in group for group in self.groups.values()):
+                    return "OFPGMFC_CHAINED_GROUP"
                 self.groups.pop(group_id, None)
                 self._delete_flows(lambda held: held.group_id == group_id)
             case DeleteMeter(meter_id):
@@ -65,7 +74,7 @@ class FlowTable:
     def read(self):
         return Tables((*self.flows.values(), *self._live_companions().values()), dict(self.groups), dict(self.meters))
 
-    def forward(self, in_port, tag, group, sender, count=False):
+    def forward(self, in_port, tag, group, sender, count=False, is_live=lambda port: True):
         """The (port, tag) of each copy that leaves."""
         flows = self._live_companions() if tag == PRIORITY_TAG else self.flows
         matches = (match for source in (sender, None) for match in _same_on_the_wire(in_port, tag, group, source))
@@ -73,8 +82,17 @@ class FlowTable:
         if flow is None:
             return []
         self.packets[flow.match.plain] += count
-        buckets = (bucket for bucket in self.groups[flow.group_id] if bucket.port != in_port)
+        buckets = (bucket for bucket in self._taken(flow.group_id, is_live) if bucket.port != in_port)
         return [(in_port if port == IN_PORT else port, tag) for port, tag in buckets]
+
+    def _taken(self, group_id, is_live):
+        """Every bucket of a group of type ALL, and the first live one of a fast-failover group."""
+        match self.groups.get(group_id, ()):
+            case Failover(working, working_port, detour, detour_port):
+                yield from [working] if is_live(working_port) else [detour] if is_live(detour_port) else []
+            case buckets:
+                for bucket in buckets:
+                    yield from self._taken(bucket.group_id, is_live) if isinstance(bucket, Chained) else [bucket]
 
     def _live_companions(self):
         return {match: flow for match, flow in self.companions.items() if flow.group_id in self.groups}
