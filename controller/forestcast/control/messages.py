@@ -21,6 +21,8 @@ class SwitchUp:
     max_groups: int | None = None
     meter_ids: range = range(0)
     """The meter ids that Forestcast may use: none on a switch without meters."""
+    max_failovers: int | None = None
+    """How many fast-failover groups it can hold and chain to, if it has said."""
 
 
 @dataclass(frozen=True, slots=True)

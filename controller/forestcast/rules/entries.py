@@ -107,9 +107,14 @@ class PutGroup(NamedTuple):
     buckets: Group
     exists: bool
 
+    @property
+    def is_failover(self) -> bool:
+        return isinstance(self.buckets, Failover)
+
 
 class DeleteGroup(NamedTuple):
     group_id: int
+    is_failover: bool = False
 
 
 class PutMeter(NamedTuple):
@@ -123,6 +128,11 @@ class DeleteMeter(NamedTuple):
 
 
 Write = PutFlow | DeleteFlow | PutGroup | DeleteGroup | PutMeter | DeleteMeter
+
+
+def are_alike(one: Write, other: Write) -> bool:
+    """Whether two writes are of one kind, so that neither can refer to what the other writes."""
+    return type(one) is type(other) and getattr(one, "is_failover", None) == getattr(other, "is_failover", None)
 
 
 class Tables(NamedTuple):

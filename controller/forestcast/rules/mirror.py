@@ -1,6 +1,7 @@
 """What one switch holds, and the least writes that make it hold a rule."""
 
 from collections.abc import Container, Iterator, Mapping
+from typing import Any
 
 from forestcast.rules.entries import (
     GROUP_IDS,
@@ -39,7 +40,7 @@ class Mirror:
         """How many fast-failover groups it can hold and chain to, if it has said."""
         self.meter_ids = range(0)
         self.group_ids = GROUP_IDS
-        self.groups: dict[int, Group] = {}
+        self.groups: dict[int, Any] = {}
         self._flows: dict[str, tuple[Flow, ...]] = {}
         """By multicast address. There are mostly one or two, for which a dict would double the mirror's size."""
         self._unaccompanied: set[Match] = set()
@@ -100,7 +101,7 @@ class Mirror:
         unused.sort(key=lambda group_id: isinstance(tables.groups[group_id], Failover))  # None goes while chained to.
         return [
             *map(DeleteFlow, companions.values()),
-            *map(DeleteGroup, unused),
+            *(DeleteGroup(group_id, isinstance(tables.groups[group_id], Failover)) for group_id in unused),
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
         ]
 
@@ -222,9 +223,7 @@ class Mirror:
         return group_id, writes + self._delete_groups([each for each in old if Chained(each) not in chained.values()])
 
     def _delete_groups(self, group_ids: list[int]) -> list[Write]:
-        for group_id in group_ids:
-            del self.groups[group_id]
-        return [DeleteGroup(group_id) for group_id in group_ids]
+        return [DeleteGroup(group_id, isinstance(self.groups.pop(group_id), Failover)) for group_id in group_ids]
 
     def _keep(self, flow: Flow) -> None:
         self._flows[flow.match.group] = (*self._without(flow.match), flow)
