@@ -1,0 +1,1 @@
+"""What streams really meet: loss, MTU, the delay of servers, silent sources, and multicast that no one claims."""
