@@ -15,6 +15,8 @@ KEPT = 32
 """Timings kept for each route."""
 
 _FLOOR_CREEP = 0.01
+_EVEN_MS = 0.5
+"""Directions that are this close to their mean are taken to be alike."""
 
 
 class Timings:
@@ -42,6 +44,13 @@ class Timings:
     def least_ms(self, latest: int) -> float:
         """The least of the latest few, or zero if there is none."""
         return min(islice(self._took_ms, latest), default=0.0)
+
+    def latest(self, count: int) -> list[float]:
+        return list(islice(self._took_ms, count))
+
+    def sent_at(self, back: int) -> float | None:
+        """When the probe left that came this many before the latest."""
+        return self._sent_at[back] if back < len(self._sent_at) else None
 
     def since(self, start: float) -> list[float]:
         return [took for sent_at, took in zip(self._sent_at, self._took_ms, strict=True) if sent_at >= start]
@@ -71,30 +80,54 @@ class Circuit:
         """The latest time at which both directions are known to have worked."""
         return min(self.routes[0].latest_sent_at, self.routes[-1].latest_sent_at)
 
-    def glance_ms(self, latest: int) -> float:
-        """A rough delay from the latest few probes, and loops that may be much older."""
+    def last_round_trip_ms(self) -> float:
+        """What the very latest probes took there and back, queues and all."""
         total = 0.0
         for route, loop in zip(self.routes, self.loops, strict=True):
-            total += route.least_ms(latest) - loop.least_ms(8)
-        return max(0.0, total / 2)
+            total += route.least_ms(1) - loop.floor_ms
+        return total
 
-    def read(self, start: float) -> Reading:
+    def round_trip_ms(self, latest: int) -> float:
+        """The least that the latest few took."""
+        return max(0.0, sum(route.least_ms(latest) for route in self.routes) - self._loops_ms())
+
+    def glance_ms(self, latest: int, held_ms: float) -> float:
+        """A rough delay from the latest few probes, and loops that may be much older."""
+        return _delay_ms([route.least_ms(latest) for route in self.routes], self._loops_ms(), held_ms)
+
+    def _loops_ms(self) -> float:
+        return sum([loop.least_ms(8) for loop in self.loops])
+
+    def read(self, start: float, held_ms: float | None = None) -> Reading:
         """The delay from probes and loops that were all sent since `start`, and so met the same conditions."""
         routes = [route.since(start) for route in self.routes]
         loops = [loop.since(start) for loop in self.loops]
         samples = min(map(len, routes + loops))
         if not samples:
             return Reading(0.0, math.inf, 0.0, 0)
-        delay_ms = (sum(map(min, routes)) - sum(map(min, loops))) / 2
+        delay_ms = _delay_ms([min(route) for route in routes], sum(map(min, loops)), held_ms)
         noise_ms = fmean(median_low(took) - min(took) for took in routes + loops)
         lift_ms = sum(max(0.0, min(took) - loop.floor_ms) for took, loop in zip(loops, self.loops, strict=True)) / 2
-        return Reading(max(0.0, delay_ms), noise_ms, lift_ms, samples)
+        return Reading(delay_ms, noise_ms, lift_ms, samples)
 
     def jitter_ms(self) -> float:
         """The variation of the probes that the control channels do not explain."""
         probes = sum(route.variation_ms() ** 2 for route in self.routes)
         loops = sum(loop.variation_ms() ** 2 for loop in self.loops)
         return math.sqrt(max(0.0, probes - loops) / 2)
+
+
+def _delay_ms(routes_ms: list[float], loops_ms: float, held_ms: float | None) -> float:
+    """The mean of both directions, less what only one of them takes: that is a queue which never empties.
+
+    Control channels that are slower one way also set the directions apart, by no more than their loops take. So that
+    much of the difference can keep the delay from rising above the one that is held, but never lowers it.
+    """
+    mean_ms, apart_ms = (sum(routes_ms) - loops_ms) / 2, abs(routes_ms[0] - routes_ms[-1]) / 2
+    if apart_ms > _EVEN_MS:
+        most_ms = mean_ms - max(0.0, apart_ms - loops_ms / 2)
+        mean_ms = most_ms if held_ms is None else max(mean_ms - apart_ms, min(held_ms, most_ms))
+    return max(0.0, mean_ms)
 
 
 class Pauses:

@@ -132,6 +132,11 @@ class Discovery:
         link_changes, self._links.changes = self._links.changes, []
         return [*link_changes, *map(MembersChanged, self.membership.take_changed_groups())]
 
+    def take_missed(self) -> set[Place]:
+        """The lower end of each link that has lost a probe since the last call."""
+        missed, self._links.missed = self._links.missed, set()
+        return missed
+
     def _port_changed(self, place: Place, now: float) -> None:
         self._prober.port_changed(place, now)
         if self._switches.is_up(place):

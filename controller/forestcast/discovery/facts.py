@@ -66,11 +66,13 @@ class LiveLink:
     jitter_ms: float = 0
     confirmed: bool = True
     """False while no probe can vouch for it: since a restart, or because neither switch has a control channel."""
+    queueing_ms: tuple[float, float] = (0.0, 0.0)
+    """How much longer than `delay_ms` the median packet takes from `a`, and from `b`."""
 
 
 @dataclass(frozen=True, slots=True)
 class LinkChanged:
-    """A link appeared (`before` is None), went (`after` is None), or its delay or `confirmed` changed."""
+    """A link appeared (`before` is None), went (`after` is None), or its delay, queueing or `confirmed` changed."""
 
     before: LiveLink | None
     after: LiveLink | None

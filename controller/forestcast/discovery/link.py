@@ -5,6 +5,7 @@ import math
 from forestcast.discovery.delay import Circuit, Timings
 from forestcast.discovery.facts import LiveLink, Place
 from forestcast.discovery.lldp import Probe
+from forestcast.discovery.queueing import SteadyQueueing
 from forestcast.discovery.steady import SteadyDelay
 from forestcast.discovery.switches import ProbedSwitch
 
@@ -12,12 +13,15 @@ from forestcast.discovery.switches import ProbedSwitch
 class Link:
     """A pair of ports that a probe has passed between. It is only a candidate until it has a `steady` delay."""
 
-    def __init__(self, a: Place, b: Place, switches: tuple[ProbedSwitch, ProbedSwitch], now: float) -> None:
+    def __init__(
+        self, a: Place, b: Place, switches: tuple[ProbedSwitch, ProbedSwitch], deadband_ms: float, now: float
+    ) -> None:
         self.ends = (a, b)
         self.switches = switches
         self.found_at = now
         self.held_until = now
         self.steady: SteadyDelay | None = None
+        self.queueing = SteadyQueueing(deadband_ms)
         self.confirmed = False
         self.busy = False
 
@@ -37,6 +41,8 @@ class Link:
         """A plain bridge lies between its ends: probes cross it only if they are not sent to LLDP's own address."""
         self.burst_start = now
         self.burst_rounds = 0
+        self.delay_settled = False
+        """The burst has said all that it will of the delay, and goes on only for the queueing."""
 
         self._crossings = {a: Timings(), b: Timings()}
         self._bounces = {a: Timings(), b: Timings()}
@@ -81,14 +87,15 @@ class Link:
 
     def round_trip_s(self) -> float:
         """How long a bounce may be expected to take, going by the latest probes if the delay has just risen."""
-        latest_ms = self.circuit.glance_ms(3)
-        return 2 * max(latest_ms, self.steady.delay_ms if self.steady else 0) / 1000
+        known_ms = 2 * self.steady.delay_ms + sum(self.queueing.ms) if self.steady else 0
+        return max(self.circuit.round_trip_ms(3), known_ms) / 1000
 
     def view(self) -> LiveLink | None:
         """What others may know of the link: nothing while it is a candidate."""
         if self.steady is None:
             return None
-        delay_ms, view = round(self.steady.delay_ms, 3), self._view
-        if view is None or view.delay_ms != delay_ms or view.confirmed != self.confirmed:
-            view = self._view = LiveLink(*self.ends, delay_ms, round(self.circuit.jitter_ms(), 3), self.confirmed)
+        delay_ms, queueing_ms, view = round(self.steady.delay_ms, 3), self.queueing.ms, self._view
+        if view is None or (view.delay_ms, view.queueing_ms, view.confirmed) != (delay_ms, queueing_ms, self.confirmed):
+            jitter_ms = round(self.circuit.jitter_ms(), 3)
+            view = self._view = LiveLink(*self.ends, delay_ms, jitter_ms, self.confirmed, queueing_ms)
         return view

@@ -20,6 +20,8 @@ class Links:
         self.at: dict[Place, Link] = {}
         self.busy_count = 0
         self.changes: list[LinkChanged] = []
+        self.missed: set[Place] = set()
+        """The lower ends of links that have lost a probe, until the reader takes them."""
         self.new_ends: list[Place] = []
         """Ports that have turned out to lead to a switch, until the reader clears the list."""
 
@@ -36,7 +38,8 @@ class Links:
     def add(self, one: Place, other: Place, now: float) -> Link:
         """Enter a candidate between two free ports."""
         a, b = sorted((one, other))
-        link = self.at[a] = self.at[b] = Link(a, b, (self._switches[a.dpid], self._switches[b.dpid]), now)
+        switches = self._switches[a.dpid], self._switches[b.dpid]
+        link = self.at[a] = self.at[b] = Link(a, b, switches, self._timing.deadband_ms, now)
         link.held_until = now + self._damping.hold_s(link.ends, now)
         for end in link.ends:
             self._by_switch.setdefault(end.dpid, {})[link] = None

@@ -178,7 +178,7 @@ class Prober:
     def _start_round(self, link: Link, now: float) -> None:
         """Send a round, and look again when it is overdue. An answer brings that forward."""
         self._send_round(link, now, bounce=not link.crossed)
-        for switch in self._bursts.count_round(link):
+        for switch in self._bursts.count_round(link, now):
             self._send_loop(switch, now)
         link.asked_at, link.next_round_at = now, math.inf
         self._agenda.set(link, now + self._timing.probe_retry_s + link.round_trip_s())
@@ -238,6 +238,8 @@ class Prober:
 
     def _miss(self, link: Link, now: float) -> None:
         link.misses, link.tried_at = link.misses + 1, None
+        if link.steady:
+            self._links.missed.add(link.ends[0])
         # One long link's retries may all still be on their way.
         in_flight = int(link.round_trip_s() / 2 / self._timing.probe_retry_s)
         if link.misses >= self._timing.misses + in_flight:

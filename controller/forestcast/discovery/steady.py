@@ -1,7 +1,5 @@
 """Decides when a link's delay has really moved."""
 
-import math
-
 from forestcast.discovery.delay import Circuit, Pauses
 
 BURST_ROUNDS = 16
@@ -14,6 +12,7 @@ _DEADBAND_SHARE = 0.02
 _LEAP_DEADBANDS = 5
 _WARINESS_HALF_LIFE_S = 20.0
 _FIRST_CHECK_S, _CHECK_ROUNDS = 1.5, 6
+_CALM_ROUNDS = 4
 
 
 class SteadyDelay:
@@ -22,14 +21,25 @@ class SteadyDelay:
     Routine probes only raise the suspicion that starts a burst. Each false alarm makes the next one harder to
     raise for a while, so a noisy network is not measured all the time.
 
-    The first delay is taken however busy things are, as they often are at a start. So it is measured again, less and
-    less often, until one burst has been quiet.
+    The first delay is taken however busy things are, as they often are at a start. So it is provisional, and is
+    measured again, less and less often, until one burst has been quiet. Few links can have a burst at once, so calm
+    routine probes will do as well: those put a thousand links right in the time of one.
     """
 
-    __slots__ = ("_alarm_ms", "_born_at", "_check_at", "_deadband_ms", "_wariness_ms", "_wary_since", "delay_ms")
+    __slots__ = (
+        "_alarm_ms",
+        "_born_at",
+        "_check_at",
+        "_deadband_ms",
+        "_wariness_ms",
+        "_wary_since",
+        "delay_ms",
+        "provisional",
+    )
 
     def __init__(self, delay_ms: float, deadband_ms: float, now: float) -> None:
         self.delay_ms = delay_ms
+        self.provisional = True
         self._deadband_ms = deadband_ms
         self._born_at, self._check_at = now, now + _FIRST_CHECK_S
         self._alarm_ms = self._wariness_ms = self._wary_since = 0.0
@@ -37,24 +47,48 @@ class SteadyDelay:
     def in_doubt(self, circuit: Circuit, eager: bool, now: float) -> bool:
         """Whether the latest few probes call for a burst. If `eager`, one probe that is far off is enough."""
         wariness_ms = self._wariness(now)
-        glance_ms = circuit.glance_ms(_GLANCE_ROUNDS)
+        glance_ms = circuit.glance_ms(_GLANCE_ROUNDS, self.delay_ms)
         self._alarm_ms = abs(glance_ms - self.delay_ms)
-        if now >= self._check_at or self._differs(glance_ms, wariness_ms):
+        if (self.provisional and now >= self._check_at) or self._differs(glance_ms, wariness_ms):
             return True
-        return eager and self._differs(circuit.glance_ms(1), _LEAP_DEADBANDS * self._deadband_ms + wariness_ms)
+        leap_ms = _LEAP_DEADBANDS * self._deadband_ms + wariness_ms
+        return eager and self._differs(circuit.glance_ms(1, self.delay_ms), leap_ms)
+
+    def awaits_loops(self, circuit: Circuit) -> bool:
+        """Whether the delay is provisional and routine probes have calmed down, so that loops should go with them."""
+        return self.provisional and all(self._is_calm(route.latest(3), 1) for route in circuit.routes)
+
+    def correct(self, circuit: Circuit) -> None:
+        """Take a provisional delay from the routine probes, if the latest few and their loops have all been calm."""
+        start = circuit.routes[0].sent_at(_CALM_ROUNDS - 1)
+        if start is None:
+            return
+        series = [timings.since(start) for timings in (*circuit.routes, *circuit.loops)]
+        if all(len(took) >= _GLANCE_ROUNDS and self._is_calm(took, len(took) // 3) for took in series):
+            delay_ms = circuit.read(start, self.delay_ms).delay_ms
+            self.provisional = False
+            if self._differs(delay_ms, 0):
+                self.delay_ms = delay_ms
+
+    def _is_calm(self, took_ms: list[float], but: int) -> bool:
+        """Whether the timings agree, `but` for the slowest few."""
+        return len(took_ms) > 1 + but and sorted(took_ms)[-1 - but] - min(took_ms) < self._deadband_ms / 2
 
     def settle(self, circuit: Circuit, start: float, pauses: Pauses, now: float) -> bool:
         """Weigh the burst that began at `start`, and move `delay_ms` if it is proof enough. True when it is over."""
-        reading = circuit.read(start)
+        reading = circuit.read(start, self.delay_ms)
         if reading.samples < _GLANCE_ROUNDS:
             return False
         noise_ms = max(reading.noise_ms, pauses.blur_ms(start, reading.samples))
-        if self._check_at <= start:
+        if self.provisional and self._check_at <= start:
             if reading.samples < _CHECK_ROUNDS and now - start < _BURST_S:
                 return False
-            quiet = noise_ms < self._deadband_ms / 2
-            self._check_at = math.inf if quiet else now + (now - self._born_at) / 2
-        if self._differs(reading.delay_ms, 0) and self._differs(circuit.glance_ms(_GLANCE_ROUNDS), 0):
+            self.provisional = noise_ms >= self._deadband_ms / 2
+            self._check_at = now + (now - self._born_at) / 2
+            if not self.provisional and self._differs(reading.delay_ms, 0):
+                self.delay_ms = reading.delay_ms
+                return True
+        if self._differs(reading.delay_ms, 0) and self._differs(circuit.glance_ms(_GLANCE_ROUNDS, self.delay_ms), 0):
             if reading.samples < (BURST_ROUNDS if now - start < _BURST_S else _LEAST_ROUNDS):
                 return False
             noise_ms *= max(1, BURST_ROUNDS / reading.samples)

@@ -126,7 +126,9 @@ class Comparison:
             if not index or (self._points and value.at - self._points[-1].at < _POINT_GAP_S):
                 continue
             before, after = sent[index - 1], sent[index]
-            packets = before.packets + (after.packets - before.packets) * (value.at - before.at) / (after.at - before.at)
+            packets = before.packets + (after.packets - before.packets) * (value.at - before.at) / (
+                after.at - before.at
+            )
             self._points.append(_Point(value.at, packets, packets - value.packets, value.vagueness_s))
             self._forget_the_past()
 
