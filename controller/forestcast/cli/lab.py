@@ -126,10 +126,10 @@ def lab(
 def _load(source: str, default_delay_ms: str | None) -> "Network":
     if not importlib.util.find_spec("mininet"):
         raise ForestcastError("the lab needs Mininet: install Forestcast with its `lab` extra, or run scripts/demo")
-    from forestcast.lab.scenario import furnished
+    from forestcast.lab.scenario import furnished, untagged
     from forestcast.network.load import load_network
 
-    return furnished(load_network(source, default_delay_ms=default_delay_ms))
+    return untagged(furnished(load_network(source, default_delay_ms=default_delay_ms)))
 
 
 def _request(network: "Network", file: str | None, changes: dict[str, Any]) -> "Request":

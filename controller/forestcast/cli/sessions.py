@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 app = Typer(no_args_is_help=True, help="Manage the sessions of a running controller.")
 
 Session = Annotated[str, Argument(metavar="SESSION", help="A session's id, or its group address.")]
-Host = Annotated[str, Argument(metavar="HOST", help="A host's name, its IP address, or DPID:PORT.")]
+Host = Annotated[str, Argument(metavar="HOST", help="A host's name, its IP address, or SWITCH:PORT[.VLAN].")]
 Check = Annotated[bool, Option("--check", help="Exit with 8 if a session is not active.")]
 
 

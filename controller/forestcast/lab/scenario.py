@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import networkx
 
 from forestcast.errors import InvalidInput
-from forestcast.network.model import Host, Network, Server
+from forestcast.network.model import LOCAL_PORT, Host, Network, Server
 from forestcast.network.names import quoted, suggest
+from forestcast.network.ports import parse_endpoint, switch_meant
 from forestcast.planning.request import Request, parse_request
 
 GROUP = "239.1.1.1"
 MOST_RECEIVERS = 20
 ROOM_MS = 50
 """A made-up bound is this far above the least delay, which leaves room for cheap detours and a busy machine."""
+
+_Attached = TypeVar("_Attached", Host, Server)
 
 
 def furnished(network: Network) -> Network:
@@ -38,6 +42,17 @@ def furnished(network: Network) -> Network:
     return replace(network, hosts=tuple(hosts), servers=network.servers or tuple(servers))
 
 
+def untagged(network: Network) -> Network:
+    """Give an untagged port of its own to each host and server on a VLAN or on LOCAL, as the lab has neither."""
+
+    def plain(item: _Attached) -> _Attached:
+        if item.vlan is None and item.port != LOCAL_PORT:
+            return item
+        return replace(item, vlan=None, port=None, port_name=None)
+
+    return replace(network, hosts=tuple(map(plain, network.hosts)), servers=tuple(map(plain, network.servers)))
+
+
 def default_request(network: Network) -> Request:
     """From the first host, through the first server's functions, to the other hosts that it can reach."""
     graph = _graph(network)
@@ -58,10 +73,14 @@ def default_request(network: Network) -> Request:
 
 
 def host_at(network: Network, endpoint: str) -> Host:
-    """The host of a numbered network that a request means by a name, an address or DPID:PORT."""
-    dpids = {switch.name: switch.dpid for switch in network.switches}
+    """The host of a numbered network that a request means by a name, an address or SWITCH:PORT."""
+    by_dpid = {switch.dpid: switch.name for switch in network.switches}
     for host in sorted(network.hosts, key=lambda host: host.name != endpoint):
-        if endpoint == host.name or endpoint.lower() in (host.ip, host.ipv6, f"{dpids[host.switch]}:{host.port}"):
+        if endpoint == host.name or endpoint.lower() in (host.ip, host.ipv6):
+            return host
+    spelt = parse_endpoint(endpoint, lambda text: switch_meant(text, by_dpid.values(), by_dpid.get))
+    for host in network.hosts:
+        if spelt == (host.switch, host.port, host.vlan):
             return host
     hint = suggest(endpoint, (host.name for host in network.hosts))
     raise InvalidInput(f"the network has no host {quoted(endpoint)}{hint}")

@@ -1,14 +1,14 @@
 """How people write a switch port and a VLAN: as a host's or server's `port`, and as `SWITCH:PORT[.VLAN]`."""
 
+import ipaddress
 import re
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator
 
 from forestcast.errors import InvalidInput
-from forestcast.network.model import LOCAL_PORT
+from forestcast.network.model import LOCAL_PORT, Host, Server
 from forestcast.network.names import MAX_NAME_LENGTH, check_name, quoted
 from forestcast.network.text import Written
 from forestcast.network.units import MAX_PORT, integer_between, parse_dpid, schema
@@ -40,11 +40,39 @@ def spell_port(port: int | str, vlan: int | None = None) -> str:
     return f"{'LOCAL' if port == LOCAL_PORT else port}{'' if vlan is None else f'.{vlan}'}"
 
 
+def same_attachment(one: Host | Server, other: Host | Server) -> bool:
+    """Whether both are known to be on the same VLAN of the same port. A server is where it takes the stream."""
+    if (one.switch, one.vlan) != (other.switch, other.vlan):
+        return False
+    return bool((one.port and one.port == other.port) or (one.port_name and one.port_name == other.port_name))
+
+
+def server_at(host: Host, chain: tuple[str, ...]) -> Server:
+    """The server that a request means by an endpoint: it applies the whole chain, and answers on the same port."""
+    terms = 2 * host.delay_ms, host.cost, host.port
+    return Server(host.name, host.switch, chain, *terms, vlan=host.vlan, port_name=host.port_name)
+
+
+def as_address(text: str) -> str | None:
+    try:
+        return str(ipaddress.ip_address(text))
+    except ValueError:
+        return None
+
+
 def as_dpid(text: str) -> int | None:
     try:
         return parse_dpid(text)
     except InvalidInput:
         return None
+
+
+def switch_meant(text: str, names: Container[str], name_of: Callable[[int], str | None]) -> str | None:
+    """The switch with this name or dpid. Where it could be either, digits alone are a dpid and all else a name."""
+    if text in names and not text.isdecimal():
+        return text
+    dpid = as_dpid(text)
+    return (None if dpid is None else name_of(dpid)) or (text if text in names else None)
 
 
 class PortSpelling(NamedTuple):
@@ -80,8 +108,8 @@ def parse_endpoint(
 def missing_switch(text: str) -> str | None:
     """Why `parse_endpoint` found no switch, if the text has the shape of a switch and a port."""
     for head, _ in _splits(text):
-        with suppress(InvalidInput):
-            return f"no switch has dpid {parse_dpid(head)}"
+        if head[0].isdecimal() and (dpid := as_dpid(head)) is not None:
+            return f"no switch has dpid {dpid}"
     return next((f"no switch is named {quoted(head)}" for head, _ in _splits(text)), None)
 
 

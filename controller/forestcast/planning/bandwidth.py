@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from forestcast.errors import Infeasible
+from forestcast.errors import Infeasible, Unserved
 from forestcast.planning.admission import Quota
 from forestcast.planning.graph import arcs_of, paths_to
+from forestcast.planning.problem import Problem
 from forestcast.planning.stages import StageGraph
 
 
@@ -26,6 +27,16 @@ def shortages_of(stages: StageGraph, mbps: float) -> Iterator[Shortage]:
     for arc, (server, _, _) in enumerate(stages.candidates, stages.link_arcs):
         if server.capacity_mbps and not streams(server.capacity_mbps, mbps):
             yield Shortage(Quota(0, [[arc]]), f"server {server.name}", server.capacity_mbps)
+
+
+def check_receivers(problem: Problem, mbps: float) -> None:
+    """Raise Infeasible for the receivers that declare less capacity than the stream needs."""
+    capacities = {name: host.capacity_mbps for name, host in problem.receivers.items() if host.capacity_mbps}
+    if short := {name: capacity for name, capacity in capacities.items() if not streams(capacity, mbps)}:
+        raise Infeasible(
+            [Unserved(name, problem.bounds_ms[name], None) for name in short],
+            [f"host {name} has only {short[name]:g} Mbit/s, and the stream needs {mbps:g}" for name in short],
+        )
 
 
 def with_bottlenecks(refusal: Infeasible, stages: StageGraph, shortages: list[Shortage], mbps: float) -> Infeasible:

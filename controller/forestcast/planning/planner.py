@@ -9,7 +9,7 @@ from forestcast.errors import Infeasible, Unprotected
 from forestcast.network.model import Link, Network
 from forestcast.planning.admission import quotas_of, usable_graph
 from forestcast.planning.algorithms import ALGORITHMS
-from forestcast.planning.bandwidth import shortages_of, with_bottlenecks
+from forestcast.planning.bandwidth import check_receivers, shortages_of, with_bottlenecks
 from forestcast.planning.checker import check
 from forestcast.planning.graft import graft
 from forestcast.planning.graph import cost_of
@@ -28,7 +28,7 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
 
     `network` is a `Network`, or anything that `load_network` takes.
     `limits` says what a shared network has left. Without it the network is taken to be empty, and the request's
-    bandwidth must fit the capacities of its links and servers.
+    bandwidth must fit the capacities of its links, servers and receivers.
 
     Raises InvalidInput for a wrong request. Raises Infeasible, naming each receiver that cannot be served and the
     least delay that it could have. The same input gives the same plan, unless `exact` runs out of time.
@@ -42,6 +42,8 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
     started, request = time.monotonic(), parse_request(request)
     mbps, limits = request.bandwidth_mbps if limits is None else None, limits or Limits()
     problem, timely = resolve(network, request), ALGORITHMS[request.algorithm].keeps_bound
+    if mbps:
+        check_receivers(problem, mbps)
     stages = StageGraph(problem, timely=timely)
     shortages = list(shortages_of(stages, mbps)) if mbps else []
     quotas = quotas_of(stages, limits) + [shortage.quota for shortage in shortages]

@@ -1,6 +1,5 @@
 """A request with its names looked up in a network."""
 
-import ipaddress
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,6 +7,14 @@ from typing import NamedTuple
 from forestcast.errors import InvalidInput
 from forestcast.network.model import Host, Network, Server, Switch
 from forestcast.network.names import quoted, suggest_or_list
+from forestcast.network.ports import (
+    as_address,
+    missing_switch,
+    parse_endpoint,
+    same_attachment,
+    server_at,
+    switch_meant,
+)
 from forestcast.planning.memo import per_fabric
 from forestcast.planning.request import Request
 
@@ -69,31 +76,48 @@ def _endpoint(network: Network, hosts: Mapping[str, Host], name: str, role: str)
 
 
 def _at_address(network: Network, name: str) -> Host | None:
-    try:
-        address = str(ipaddress.ip_address(name))
-    except ValueError:
-        return None
-    return next((host for host in network.hosts if address in (host.ip, host.ipv6)), None)
+    address = as_address(name)
+    return next((host for host in network.hosts if address in (host.ip, host.ipv6)), None) if address else None
 
 
 def _at_port(network: Network, name: str) -> Host | None:
-    dpid, _, port = name.partition(":")
-    if not (dpid.isdecimal() and port.isdecimal()):
+    """The host that is declared on the port and VLAN which `name` spells, or else one that stands for the port."""
+    if ":" not in name or as_address(name):
         return None
-    switch = next((switch.name for switch in network.switches if switch.dpid == int(dpid)), None)
-    if switch is None:
-        raise InvalidInput(f"endpoint {name}: no switch has dpid {int(dpid)}")
-    there = (host for host in network.hosts if (host.switch, host.port) == (switch, int(port)))
-    return next(there, Host(name, switch, int(port)))
+    by_dpid = {switch.dpid: switch.name for switch in network.switches}
+    attached: list[Host | Server] = [*network.hosts, *network.servers]
+    spelt = parse_endpoint(
+        name,
+        lambda text: switch_meant(text, switches_of(network), by_dpid.get),
+        lambda switch, port: any((item.switch, item.port_name) == (switch, port) for item in attached),
+    )
+    if spelt is None:
+        if cause := missing_switch(name):
+            raise InvalidInput(f"endpoint {name}: {cause}")
+        return None
+    number, port_name = (None, spelt.port) if isinstance(spelt.port, str) else (spelt.port, None)
+    bare = Host(name, spelt.switch, number, vlan=spelt.vlan, port_name=port_name)
+    return next((host for host in network.hosts if same_attachment(host, bare)), bare)
+
+
+def _server(network: Network, name: str, chain: tuple[str, ...]) -> Server:
+    """The server at a switch, host or port that a request names. One that is not declared applies the whole chain."""
+    switches = switches_of(network)
+    if name in switches:
+        return Server(name, name, chain)
+    host = next((host for host in network.hosts if host.name == name), None)
+    if host := host or _at_address(network, name) or _at_port(network, name):
+        declared = (server for server in network.servers if same_attachment(server, host))
+        return next(declared, None) or server_at(replace(host, name=name), chain)
+    known = [*(server.name for server in network.servers), *switches]
+    raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, known)}")
 
 
 def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Candidate, ...]:
     chain, known = request.chain, {server.name: server for server in network.servers}
-    switches, candidates = switches_of(network), []
+    candidates = []
     for name in (known if chain else ()) if request.servers is None else request.servers:
-        if name not in known and name not in switches:
-            raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, [*known, *switches])}")
-        server = known.get(name) or Server(name, name, chain)
+        server = known.get(name) or _server(network, name, chain)
         start = start_in(chain, server)
         if not chain:
             candidates.append(Candidate(server, 0, last_stage))
@@ -103,7 +127,7 @@ def _candidates(network: Network, request: Request, last_stage: int) -> tuple[Ca
             offers = ", ".join(server.functions) or "nothing"
             raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
     check_covered(chain, (candidate.server for candidate in candidates), network.servers)
-    return tuple(candidate for candidate in candidates if not candidate.server.drained)
+    return tuple(candidate for candidate in dict.fromkeys(candidates) if not candidate.server.drained)
 
 
 def check_covered(chain: tuple[str, ...], candidates: Iterable[Server], servers: Collection[Server]) -> None:

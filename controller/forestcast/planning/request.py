@@ -62,7 +62,7 @@ class Receiver(Spec):
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"host": "tv2", "delay_bound_ms": 20}]})
 
-    host: Name = Field(description="A host's name, its IP address, or a switch port as `DPID:PORT` in decimal.")
+    host: Name = Field(description="A host's name, its IP address, or `SWITCH:PORT[.VLAN]`.")
     delay_bound_ms: BoundMs | None = Field(None, description="Takes the place of the request's bound.")
 
 
@@ -104,7 +104,7 @@ _Receivers = Annotated[
 ]
 
 _ABOUT = {
-    "servers": "The candidates, of which the planner picks. Without it, or with null, all that fit the chain.",
+    "servers": "The candidates, each a name or an endpoint. Without it, or with null, all that fit the chain.",
     "receivers": "Each is an endpoint, or a mapping that gives one its own bound. Empty only with `open_to_joins`.",
     "delay_bound_ms": "Every receiver's delay from the source, servers included, stays strictly under this.",
     "algorithm": "How the forest is found. `emcf` ignores delay, so it plans but never makes a session.",
@@ -134,7 +134,7 @@ class Request(Spec):
         None, description="A routable IPv4 or IPv6 multicast address. A session needs one; a plan does not."
     )
     source: Name | None = Field(
-        None, description="A host's name, its IP address, or `DPID:PORT`. Without it a plan starts at the servers."
+        None, description="A host's name or address, or `SWITCH:PORT[.VLAN]`. Without it a plan starts at the servers."
     )
     chain: Functions = Field((), description="The functions that the stream must pass, in order, each once.")
     servers: Names | None = Field(None, description=_ABOUT["servers"])

@@ -7,12 +7,12 @@ from forestcast.network.assemble import network_to_dict
 from forestcast.network.load import load_network
 from forestcast.network.model import LOCAL_PORT
 from forestcast.network.numbering import numbered
-from forestcast.network.ports import as_dpid, missing_switch, parse_endpoint
+from forestcast.network.ports import missing_switch, parse_endpoint, switch_meant
 
 
 def parse(text):
     def find_switch(spelt):
-        return spelt if spelt in ("s1", "rack:2") else {10: "ten", 16: "sixteen"}.get(as_dpid(spelt))
+        return switch_meant(spelt, ("s1", "rack:2", "a", "10", "7"), {10: "ten", 16: "sixteen"}.get)
 
     return parse_endpoint(text, find_switch, lambda switch, name: name == "eth0.7")
 
@@ -32,6 +32,8 @@ def parse(text):
         ("s1:eth0.7", ("s1", "eth0.7", None)),
         ("s1:eth0.8", ("s1", "eth0", 8)),
         ("s1:eth0.7.9", ("s1", "eth0.7", 9)),
+        ("a:1", ("a", 1, None)),
+        ("7:1", ("7", 1, None)),
         ("rack:2:3", ("rack:2", 3, None)),
     ],
 )

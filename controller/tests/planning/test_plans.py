@@ -41,6 +41,9 @@ def test_a_plan_as_a_graph():
         ({"receivers": ["10.0.0.2"]}, "cam nyc chi nfv1 chi 10.0.0.2"),
         ({"receivers": ["FD00:0::2"]}, "cam nyc chi nfv1 chi FD00:0::2"),
         ({"source": "1:9", "receivers": ["7:4"]}, "1:9 nyc chi nfv1 chi 7:4"),
+        ({"source": "nyc:LOCAL", "receivers": ["0x7:eth0.5"]}, "nyc:LOCAL nyc chi nfv1 chi 0x7:eth0.5"),
+        ({"servers": ["1:30"]}, "cam nyc 1:30 nyc chi tv1"),
+        ({"servers": ["10.0.0.2"], "receivers": ["7:5"]}, "cam nyc chi 10.0.0.2 chi 7:5"),
         ({"source": "nyc", "receivers": ["chi"]}, "nyc chi nfv1 chi"),
         ({"chain": []}, "cam nyc chi tv1"),
         ({"chain": [], "servers": ["nfv1"]}, "cam nyc chi nfv1 chi tv1"),
@@ -105,3 +108,16 @@ def test_a_network_may_be_given_in_any_form():
     assert plan(network_to_dict(NETWORK), REQUEST).cost == 16
     with pytest.raises(InvalidInput, match="a network is a path, a name"):
         plan(None, REQUEST)
+
+
+def test_a_declared_server_may_be_named_by_its_port():
+    network = replace(NETWORK, servers=(replace(FIREWALL, port=9),))
+    found = plan(network, REQUEST | {"servers": ["chi:9", "nfv1"]})
+    assert (found.servers, found.cost) == (("nfv1",), 16)
+
+
+def test_a_receivers_declared_capacity_holds_offline():
+    network = replace(NETWORK, hosts=(HOSTS[0], replace(HOSTS[1], capacity_mbps=10)))
+    assert plan(network, REQUEST | {"bandwidth_mbps": 10}).receivers
+    with pytest.raises(Infeasible, match="host tv1 has only 10 Mbit/s, and the stream needs 20"):
+        plan(network, REQUEST | {"bandwidth_mbps": 20})
