@@ -17,6 +17,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours, which stay distinct to the colour-blind.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7b52ab", "#8c6d31")
 _INK, _GREY, _FAINT, _LATE = "#22272e", "#7d8590", "#d5d9de", "#cf222e"
+_DETOUR = "#fdf0c2"
 _STYLE: Any = {"text.parse_math": False, "font.size": 10, "text.color": _INK}
 _MARGIN_INCHES = 0.5
 _MAX_DETAILED_LINKS = 10
@@ -109,6 +110,7 @@ class _Map:
             used = [(self.points[a], self.points[b]) for a, b, _ in self.hops]
             colours = [self.colours[sender] for _, _, sender in self.hops]
             axes.add_collection(LineCollection(used, colors=colours, linewidths=2 * self.scale, zorder=2))
+        self._draw_detours()
         if self.is_detailed:
             self._draw_link_terms()
         self._mark(list(self.points), "o", 22, "white", _GREY)
@@ -152,6 +154,15 @@ class _Map:
                 )
                 self.axes.add_artist(arrow)
 
+    def _draw_detours(self) -> None:
+        """A band under each link that a detour takes, which shows whether or not the tree takes it too."""
+        from matplotlib.collections import LineCollection
+
+        links = {tuple(sorted((k["from"], k["to"]))) for way in self.plan.get("detours", ()) for k in way["links"]}
+        bands = [(self.points[a], self.points[b]) for a, b in sorted(links)]
+        style: Any = {"colors": _DETOUR, "linewidths": 7 * self.scale, "capstyle": "round", "zorder": 0.5}
+        self.axes.add_collection(LineCollection(bands, **style))
+
     def _draw_link_terms(self) -> None:
         terms = defaultdict(list)
         for link in self.network.links:
@@ -174,6 +185,8 @@ class _Map:
             label = f"{_short(server)}: {functions.get(server) or 'server'}"
             handles.append(Line2D([], [], color=self.colours[server], marker="s", ms=9, mfc="w", mew=2, label=label))
         handles.append(Line2D([], [], color=_GREY, marker="o", linestyle="", label="receiver"))
+        if self.plan.get("detours"):
+            handles.append(Line2D([], [], color=_DETOUR, linewidth=7, label="detours"))
         if self.is_detailed:
             handles.append(Line2D([], [], color=_FAINT, label="link: delay / cost"))
         if any(map(is_late, self.plan["receivers"])):
@@ -249,15 +262,22 @@ def _draw_delays(axes: Any, plan: PlanDict, colours: dict[Any, str]) -> None:
     is_named = len(receivers) <= _MAX_NAMED_BARS
     fills = [_LATE if is_late(receiver) else colours[_last_server(receiver)] for receiver in receivers]
     axes.barh(rows, [receiver["delay_ms"] for receiver in receivers], 0.6 if is_named else 1, color=fills)
+    worst = [receiver.get("worst_delay_ms") or 0 for receiver in receivers]
+    if "detours" in plan:
+        axes.barh(rows, worst, 0.6 if is_named else 1, color=fills, alpha=0.3)
+        for row, receiver in enumerate(receivers if is_named else ()):
+            if not receiver["protected"]:
+                axes.text(receiver["delay_ms"], row, " not protected", color=_LATE, fontsize=8, va="center")
     bounds = [receiver["bound_ms"] for receiver in receivers]
     axes.vlines(bounds, [row - 0.5 for row in rows], [row + 0.5 for row in rows], color=_LATE, linewidth=1.5)
     # A bound that is far off would squash the bars to nothing.
-    longest = plan["max_delay_ms"] or math.inf
-    right = max([plan["max_delay_ms"], *(bound for bound in bounds if bound <= 5 * longest)]) or 1
+    longest = max([plan["max_delay_ms"], *worst])
+    right = max([longest, *(bound for bound in bounds if bound <= 5 * (longest or math.inf))]) or 1
     axes.set(xlim=(0, right * 1.05), ylim=(max(len(receivers), 8) - 0.4, -0.7))
     axes.set_yticks(rows if is_named else [], [_short(r["name"]) for r in receivers] if is_named else [])
     beyond = f" (bound {number(min(bounds))})" if bounds and min(bounds) > right else " (red: bound)"
-    axes.set_title(f"Delay, ms{beyond}", loc="left", fontsize=10)
+    pale = "\nPale: if one link fails" if "detours" in plan else ""
+    axes.set_title(f"Delay, ms{beyond}{pale}", loc="left", fontsize=10)
     axes.xaxis.tick_top()
     axes.tick_params(length=0, labelsize=9, colors=_INK)
     axes.spines[:].set_visible(False)

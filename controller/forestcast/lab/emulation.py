@@ -34,7 +34,7 @@ class Lab(Ground):
     """`with Lab(network) as lab:` returns once the controller has found every link. Names are the network's own.
 
     With `run_controller=False` the switches keep dialling, and `lab.controller.start()` or any other program that
-    listens on OpenFlow's port can take them.
+    listens on OpenFlow's port can take them. With `bfd_ms` they run BFD on the links between them, at that interval.
     """
 
     def __init__(
@@ -44,6 +44,7 @@ class Lab(Ground):
         *,
         logs: Path | None = None,
         run_controller: bool = True,
+        bfd_ms: int | None = None,
     ) -> None:
         super().__init__(logs)
         for server in network.servers:
@@ -51,6 +52,7 @@ class Lab(Ground):
         self.network = numbered(network)
         self._options = options or ControllerOptions()
         self._run_controller = run_controller
+        self.bfd_ms = bfd_ms
 
     def _build(self) -> None:
         super()._build()
@@ -67,7 +69,7 @@ class Lab(Ground):
         line = None if self.has_netem else DelayLine()
         if line:
             self._cleanup.callback(line.stop)
-        switch = functools.partial(LabSwitch, folder=self.folder, logs=self.logs)
+        switch = functools.partial(LabSwitch, folder=self.folder, logs=self.logs, bfd_ms=self.bfd_ms)
         self.net = Mininet(switch=switch, link=Cable, controller=None, build=False)
         self._cleanup.callback(self._end_shells)
         self._wiring = Wiring(self.net, self.network, line)

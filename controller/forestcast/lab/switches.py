@@ -19,9 +19,11 @@ CONTROLLER_ADDRESS = ipaddress.ip_address("198.18.0.1")
 
 
 class LabSwitch(Switch):
-    def __init__(self, name: str, index: int, folder: Path, logs: Path, **params: Any) -> None:
+    def __init__(
+        self, name: str, index: int, folder: Path, logs: Path, bfd_ms: int | None = None, **params: Any
+    ) -> None:
         super().__init__(name, **{**params, "inNamespace": True})
-        self._folder, self._logs = folder, logs
+        self._folder, self._logs, self._bfd_ms = folder, logs, bfd_ms
         self._ovs: OpenVSwitch | None = None
         address, wire = CONTROLLER_ADDRESS + 1 + index, f"control-{index}"
         run("ip", "link", "add", "name", wire, "type", "veth", "peer", "name", "control-0", "netns", self.pid)
@@ -50,6 +52,8 @@ class LabSwitch(Switch):
         ]
         for port, number in self.ports.items():
             steps += [f"add-port {self.name} {port}", f"set interface {port} ofport_request={number}"]
+            if self._bfd_ms and all(isinstance(end.node, Switch) for end in port.link.ends):
+                steps[-1] += f" bfd:enable=true bfd:min_tx={self._bfd_ms} bfd:min_rx={self._bfd_ms}"
         self._ovs.vsctl(*" -- ".join(["", *steps]).split())
         for port in self.intfList():
             port.link.install_queue(port)
