@@ -31,6 +31,8 @@ class _Question(NamedTuple):
 class _Search:
     open_questions: int = 0
     answered_at: set[Place] = field(default_factory=set)
+    fell_back: bool = False
+    """Once one port has been asked in this way, all are, or a machine with two would be heard on only one."""
 
 
 class ArpFallback:
@@ -62,8 +64,10 @@ class ArpFallback:
             _, address, place, vlan = self._questions.popleft()
             search = self._searches[address]
             # An answer from elsewhere must not keep the host that holds the address from being heard.
-            answered = place in search.answered_at if self._known_place(address) == place else search.answered_at
+            on_its_own = search.fell_back or self._known_place(address) == place
+            answered = place in search.answered_at if on_its_own else search.answered_at
             if not answered and (address, place) not in self._checking:
+                search.fell_back = True
                 out.append(PacketOut(*place, tagged(anonymous_who_has(address), vlan)))
             search.open_questions -= 1
             if not search.open_questions:

@@ -6,6 +6,7 @@ from forestcast.discovery.arp_fallback import ArpFallback
 from forestcast.discovery.facts import Change, LiveLink, MembersChanged, PacketOut, Place, Port, Segment
 from forestcast.discovery.hosts import Hosts
 from forestcast.discovery.links import Links
+from forestcast.discovery.lookups import Lookup, Sweep
 from forestcast.discovery.membership.membership import Membership
 from forestcast.discovery.neighbours import names_a_host, sender_address
 from forestcast.discovery.pacing import Allowance
@@ -30,7 +31,7 @@ class Discovery:
         self._switches = ProbedSwitches()
         self._links = Links(self._switches, timing)
         self._prober = Prober(key, timing, self._switches, self._links)
-        self._hosts = Hosts(timing, self._switches, self._can_ask)
+        self._hosts = Hosts(timing, self._switches, self._can_ask, self._forwards)
         self._asked = Allowance(ASKED_PER_S, ASKED_AT_ONCE)
         self._arp_fallback = ArpFallback(self._hosts.place)
         self.membership = Membership(timing, self._can_ask, self._is_bridged)
@@ -96,10 +97,33 @@ class Discovery:
         """These ports are said to be joined, so they are also tried with probes that cross a plain bridge."""
         self._prober.declare(a, b)
 
-    def seek(self, ip: str, now: float) -> None:
-        """Ask for an address on every port without a link, unless that was done within the last second."""
+    def seek(
+        self,
+        ip: str,
+        now: float,
+        sweep: Sweep = Sweep.IF_MISSING,
+        expected: Iterable[Segment] = (),
+        vlans: tuple[int | None, ...] = (None,),
+        patience_s: float = 0,
+    ) -> Lookup | None:
+        """Start to ask where an address is now; `Question` explains the arguments. None if no host can have it."""
         if (address := packed(ip)) and names_a_host(address):
-            self._hosts.seek(address, now)
+            return self._hosts.seek(address, now, sweep, expected, vlans, patience_s)
+        return None
+
+    @property
+    def last_port_up_at(self) -> float | None:
+        """When a port last came up, or a switch connected."""
+        return self._hosts.last_opened_at
+
+    def is_measuring(self) -> bool:
+        """Whether probes have found a link that is not yet fit for use."""
+        return any(link.steady is None for link in self._links.at.values())
+
+    def ports(self, dpid: int) -> list[Port]:
+        """With those that the switch once had, which are down."""
+        switch = self._switches.get(dpid)
+        return list(switch.ports.values()) if switch and switch.ports else []
 
     def link_at(self, place: Place) -> LiveLink | None:
         link = self._links.at.get(place)
@@ -116,8 +140,11 @@ class Discovery:
         """Where the address was last seen. That port may be down by now."""
         return self._hosts.place(packed(ip))
 
+    def host_segment(self, ip: str) -> Segment | None:
+        return self._hosts.segment(packed(ip))
+
     def hosts(self) -> dict[str, Place]:
-        return self._hosts.places()
+        return {ip: segment.place for ip, segment in self._hosts.segments().items()}
 
     def listeners(self, group: str, source: str | None) -> set[Place]:
         """The ports that want, untagged, this source of the group, or, if the source is not known, any."""
@@ -140,6 +167,7 @@ class Discovery:
     def _port_changed(self, place: Place, now: float) -> None:
         self._prober.port_changed(place, now)
         if self._switches.is_up(place):
+            self._hosts.open(place, now)
             self.membership.open(place, now)
         else:
             self.membership.close(place)
@@ -154,6 +182,9 @@ class Discovery:
     def _can_ask(self, place: Place) -> bool:
         return place not in self._links.at and self._switches.is_up(place) and self._switches[place.dpid].answering
 
+    def _forwards(self, dpid: int) -> bool:
+        return any(link.confirmed for link in self._links.of(dpid))
+
     def _is_bridged(self, place: Place) -> bool:
         return place in self._links.at and self._links.at[place].bridged
 
@@ -164,8 +195,8 @@ class Discovery:
         vlan, frame = untag(frame)
         datagram = read_datagram(frame)
         address = sender_address(frame, datagram)
-        if address and vlan is None:
-            self._hosts.hear(address, place, now)
+        if address:
+            self._hosts.hear(address, Segment(place, vlan), now, is_answer=frame[:6] == OWN_MAC)
         self._arp_fallback.hear(place, frame, address, now)
         groups = self.membership.hear(Segment(place, vlan), frame[6:12], datagram, now) if datagram else 0
         allowance.spend(1 + max(groups, len(frame) // 128))

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from forestcast.network.ports import spell_port
+
 PROBE_MAC = "01:80:c2:00:00:0e"
 """LLDP's own address. Every switch hands these frames to the controller."""
 
@@ -28,7 +30,7 @@ class Place(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"{self.dpid}:{self.port}"
+        return f"{self.dpid}:{spell_port(self.port)}"
 
 
 class Segment(NamedTuple):
@@ -36,6 +38,9 @@ class Segment(NamedTuple):
 
     place: Place
     vlan: int | None = None
+
+    def __str__(self) -> str:
+        return f"{self.place.dpid}:{spell_port(self.place.port, self.vlan)}"
 
 
 class Port(NamedTuple):

@@ -6,6 +6,7 @@ from enum import Enum, auto
 
 from forestcast.discovery.delay import Timings
 from forestcast.discovery.facts import Place, Port
+from forestcast.network.model import LOCAL_PORT
 
 LAST_PHYSICAL_PORT = 0xFFFFFF00
 MUTE_AFTER_S = 0.3
@@ -52,9 +53,10 @@ class ProbedSwitches(dict[int, ProbedSwitch]):
         return switch.ports.get(place.port) if switch and switch.ports else None
 
     def is_up(self, place: Place) -> bool:
-        """Whether this is a physical port that was up when last heard of."""
+        """Whether this is a physical port, or LOCAL, that was up when last heard of."""
         port = self.port(place)
-        return port is not None and port.up and place.port <= LAST_PHYSICAL_PORT
+        return port is not None and port.up and (place.port <= LAST_PHYSICAL_PORT or place.port == LOCAL_PORT)
 
     def can_send(self, place: Place) -> bool:
-        return self.is_up(place) and self[place.dpid].connected
+        """Whether a probe may leave by this port. No link ends at LOCAL."""
+        return self.is_up(place) and place.port != LOCAL_PORT and self[place.dpid].connected

@@ -92,8 +92,8 @@ def test_a_port_holds_a_bounded_number_of_addresses_and_gives_up_only_stale_ones
 
 
 @pytest.mark.parametrize("ip", [IP, "fd00::1"])
-def test_seeking_asks_each_port_without_a_link_once_a_second(fabric, ip):
-    for _ in range(100):
+def test_seeking_asks_each_port_without_a_link_three_times_however_many_ask(fabric, ip):
+    for _ in range(60):
         fabric.discovery.seek(ip, fabric.now)
         fabric.step()
     asked = []
@@ -103,7 +103,7 @@ def test_seeking_asks_each_port_without_a_link_once_a_second(fabric, ip):
             asked.append((out[:2], request.dst_ip))
         elif (message := layers.get_protocol(icmpv6.icmpv6)) and message.type_ == 135:
             asked.append((out[:2], message.data.dst))
-    assert asked == [(HERE, ip), (THERE, ip)] * 2
+    assert asked == [(HERE, ip), (THERE, ip)] * 3
 
 
 def test_the_controllers_own_frames_teach_it_nothing(fabric):
