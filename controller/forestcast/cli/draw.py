@@ -85,6 +85,8 @@ class _Map:
         self.receivers: defaultdict[str, list[Any]] = defaultdict(list)
         self.sources: dict[str, str] = {}
         for receiver in plan["receivers"]:
+            steps = itertools.pairwise(receiver["path"])  # A server that is named by its port follows its switch.
+            self.switch_of |= {b: a for a, b in steps if b in receiver["servers"] and b not in points}
             for sender, path in legs(receiver):
                 switches = [name for name in path if name in points]
                 self.hops |= {(a, b, sender): None for a, b in itertools.pairwise(switches) if a != b}
