@@ -14,7 +14,7 @@ from forestcast.api.metrics import Metrics
 from forestcast.control.messages import Notice, Took
 
 if TYPE_CHECKING:
-    from forestcast.control.operations.sessions import Operator
+    from forestcast.control.operations.operator import Operator
 
 T = TypeVar("T")
 

@@ -1,34 +1,55 @@
-"""The core: events and operations go in, commands come out. It is told the time, and does no I/O but the store's."""
+"""The core: events and operations go in, commands come out. It is told the time, and does no I/O once it is built."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-from forestcast.control.changes.pipeline import Editor
+from forestcast.control.changes.admission import Admission
+from forestcast.control.changes.installer import Installer
+from forestcast.control.changes.pipeline import Pipeline
+from forestcast.control.changes.room import Room
+from forestcast.control.changes.routing import Router
+from forestcast.control.changes.transaction import Transaction
+from forestcast.control.fabric.datapaths import Datapaths
+from forestcast.control.fabric.endpoints import Endpoints
+from forestcast.control.fabric.inventory import Inventory
+from forestcast.control.fabric.lost_links import Losses
+from forestcast.control.fabric.snapshots import Snapshots
+from forestcast.control.fabric.topology import Topology
 from forestcast.control.messages import Command, Event, FlowLost, PacketIn, PortChanged, SwitchDown, SwitchUp
-from forestcast.control.operations.sessions import Operator
-from forestcast.control.parts import Parts
+from forestcast.control.operations.inventory import InventoryOperations
+from forestcast.control.operations.operator import Operator
+from forestcast.control.operations.queries import Queries
+from forestcast.control.operations.sessions import SessionOperations
+from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
-from forestcast.control.reconcile.queue import Keeper
-from forestcast.control.reconcile.reoptimize import Improver
+from forestcast.control.reconcile.queue import ReconcileQueue
+from forestcast.control.reconcile.reconciler import Reconciler
+from forestcast.control.reconcile.reoptimize import Reoptimizer
 from forestcast.control.reconcile.repair import Repairer
-from forestcast.control.reconcile.triggers import News
-from forestcast.control.sessions.model import Session
+from forestcast.control.reconcile.triggers import Triggers
+from forestcast.control.sessions.members import Members
+from forestcast.control.sessions.registry import Registry
+from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.sessions.status import Status
 from forestcast.control.sessions.traffic import ServerWatcher, TrafficCounter
-from forestcast.control.storage.records import from_record
+from forestcast.control.storage.journal import Journal
+from forestcast.control.storage.restore import read_sessions
+from forestcast.control.storage.sessions import SessionStore
 from forestcast.control.storage.store import Record, Store
-from forestcast.control.tasks import Future
-from forestcast.discovery.facts import LinkChanged, LiveLink, Place
+from forestcast.control.tasks import Future, Loop
+from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.timing import Timing
 from forestcast.network.model import Network
 
-FLUSH_S = 0.1
-STORED_PER_FLUSH = 20
 ANNOUNCED_PER_TICK = 4
 
 
 class Controller:
-    """Not thread-safe: one owner calls it. `now` is in seconds on a steady clock; `clock` gives the time of day."""
+    """Builds the parts, and hands each what it uses.
+
+    Not thread-safe: one owner calls it. `now` is in seconds on a steady clock; `clock` gives the time of day.
+    """
 
     def __init__(
         self,
@@ -40,62 +61,101 @@ class Controller:
         now: float,
         clock: Callable[[], float],
     ) -> None:
+        self._loop, self._outbox = Loop(now), Outbox()
         try:
-            parts = self._parts = Parts(store, network or Network(), policy, timing, now, clock)
-            self._restore(store)
+            self._build(store, network or Network(), policy, timing, clock)
         except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise store.damaged(f"a record is not as it was written ({error!r})") from error
-        self._loop = parts.loop
-        editor = Editor(parts)
-        improver = Improver(parts, editor, self._rush_over)
-        self._keeper = Keeper(parts, Repairer(parts, editor, improver))
-        self._news = News(parts, self._keeper, improver)
-        self._operator = Operator(parts, editor, self._keeper, improver)
-        parts.switches.on_read = self._keeper.on_read
-        parts.updater.on_written = lambda session: self._keeper.wake([session])
-        watcher = ServerWatcher(parts, self._news.server_changed)
-        for task in (
-            parts.switches.audit(self._rush_over),
-            TrafficCounter(parts).run(),
-            watcher.run(),
-            self._keep_storing(),
-        ):
-            self._loop.background(task)
         self._loop.run()
+
+    def _build(
+        self, store: Store, network: Network, policy: Policy, timing: Timing, clock: Callable[[], float]
+    ) -> None:
+        loop, outbox = self._loop, self._outbox
+        journal = self._journal = Journal(loop, outbox)
+
+        # What is known of the network.
+        discovery = self._discovery = Discovery(store.probe_key(), timing)
+        switches = Datapaths(loop, outbox, policy)
+        topology = Topology(discovery, Inventory(store, journal, network), switches)
+        snapshots, losses = Snapshots(store, journal, topology), Losses(clock)
+        endpoints = Endpoints(loop, topology, policy)
+
+        # What sessions there are, and how they are doing.
+        ledger = Ledger(topology)
+        registry = Registry(topology, ledger, store.read("meta").get("last_session", 0))
+        records = SessionStore(journal, registry, topology.dpids)
+        status = self._status = Status(outbox, topology, clock, records.save_soon)
+        members = Members(loop, topology, status, policy)
+        queue = self._queue = ReconcileQueue(loop, status, policy.retry_s)
+
+        # How they change.
+        room, installer = Room(topology, registry, ledger), Installer(loop, switches, policy)
+        router = Router(loop, outbox, topology, snapshots, room, status, policy)
+        admission = Admission(topology, snapshots, registry, ledger, installer)
+        transaction = Transaction(loop, outbox, registry, status, installer, records, queue.mark_due)
+        pipeline = Pipeline(router, admission, transaction, records)
+
+        # Who asks for changes: the controller itself, and operators.
+        reoptimizer = Reoptimizer(loop, snapshots, registry, status, room, pipeline, policy, queue.calm)
+        repairer = Repairer(loop, outbox, topology, status, members, installer, pipeline, policy, reoptimizer.back_off)
+        self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, records)
+        triggers = Triggers(loop, outbox, topology, losses, ledger, registry, installer, queue, repairer.end_waits)
+        self._triggers, switches.on_read = triggers, triggers.switch_read
+        self._operator = Operator(
+            Queries(topology, losses, ledger, registry, status, journal),
+            SessionOperations(
+                topology, endpoints, registry, status, members, room, router, pipeline, policy, triggers.retry_stuck
+            ),
+            InventoryOperations(loop, topology, ledger, registry, journal, queue, triggers),
+        )
+        status.notice_sources += [reoptimizer.notices]
+
+        for session in read_sessions(store, topology, snapshots, policy.history_length, loop.now):
+            members.presumed[session] = set(session.demand.members)
+            transaction.restore(session)
+        for task in (
+            switches.audit(queue.calm),
+            TrafficCounter(loop, switches, registry, policy).run(),
+            ServerWatcher(loop, topology, registry, policy, triggers.server_changed).run(),
+            reoptimizer.run(),
+            journal.run(queue.calm),
+        ):
+            loop.background(task)
 
     @property
     def in_a_rush(self) -> bool:
         """A failure has just hit many sessions, and all that can wait for their repair should."""
-        return self._keeper.in_a_rush
+        return self._queue.in_a_rush
 
     def handle(self, event: Event, now: float) -> None:
         if isinstance(event, PacketIn):  # By far the commonest. What it changes is taken up at the next tick.
-            self._parts.discovery.packet_in(event.dpid, event.port, event.frame, event.received_at)
+            self._discovery.packet_in(event.dpid, event.port, event.frame, event.received_at)
             return
         self._loop.advance(now)
         match event:
             case SwitchUp():
-                self._news.switch_up(event)
+                self._triggers.switch_up(event)
             case SwitchDown():
-                self._news.switch_down(event)
+                self._triggers.switch_down(event)
             case PortChanged():
-                self._news.port_changed(event)
+                self._triggers.port_changed(event)
             case FlowLost():
-                self._news.flow_lost(event)
+                self._triggers.flow_lost(event)
             case _:
-                self._parts.outbox.answer(event.token, event)
+                self._outbox.answer(event.token, event)
         self._run()
 
     def tick(self, now: float) -> None:
         """Call this every 10 to 20 ms."""
         self._loop.advance(now)
-        for packet in self._parts.discovery.tick(now):
-            self._parts.outbox.send(packet)
+        for packet in self._discovery.tick(now):
+            self._outbox.send(packet)
         self._loop.fire_timers()
-        self._keeper.tick()
+        self._queue.tick()
         self._run()
         if not self.in_a_rush:
-            self._parts.registry.announce(ANNOUNCED_PER_TICK)
+            self._status.announce(ANNOUNCED_PER_TICK)
 
     def submit(self, operation: Callable[[Operator], Any], now: float) -> Future[Any]:
         """Start an operation. The future gets its result or its error, perhaps many events later."""
@@ -110,61 +170,15 @@ class Controller:
         return outcome
 
     def take_commands(self) -> list[Command]:
-        return self._parts.outbox.take()
+        return self._outbox.take()
 
     def close(self) -> list[Record]:
-        """Store what is not yet stored. The switches keep their rules."""
-        self._parts.registry.flush()
-        self._parts.inventory.flush()
-        return []
+        """What has yet to be stored, for the caller to write. The switches keep their rules."""
+        return self._journal.unsaved()
 
     def _run(self) -> None:
         while True:
-            self._news.take_discoveries()
+            self._triggers.take_discoveries()
             self._loop.run()
-            if not self._keeper.start():
+            if not self._queue.start_turns(self._reconciler.reconcile):
                 return
-
-    async def _keep_storing(self) -> None:
-        while True:
-            await self._loop.sleep(FLUSH_S)
-            await self._rush_over()
-            self._parts.registry.flush(STORED_PER_FLUSH)
-            self._parts.inventory.flush()
-
-    async def _rush_over(self) -> None:
-        while self.in_a_rush:
-            await self._loop.sleep(FLUSH_S)
-
-    def _restore(self, store: Store) -> None:
-        """Take the stored sessions to be in place until the switches say otherwise, and their links to be alive."""
-        parts = self._parts
-        restored = []
-        links: dict[tuple[Place, Place], float] = {}
-
-        def name_switch(dpid: int, stored_name: str) -> str:
-            return parts.topology.switch(dpid, stored_name).name
-
-        for key, record in store.each("session"):
-            session = from_record(int(key), record, name_switch, parts.policy.history_length)
-            session.unconfirmed = set(session.layout.rules)
-            parts.registry.add(session)
-            # Plans are of different ages. By the least of their delays, no session seems late that was not.
-            for ends, delay_ms in _links_of(session, parts.topology.dpids).items():
-                links[ends] = min(delay_ms, links.get(ends, delay_ms))
-            restored.append(session)
-        for (a, b), delay_ms in links.items():
-            parts.discovery.expect(LiveLink(a, b, delay_ms, confirmed=False), parts.loop.now)
-        for change in parts.discovery.take_changes():
-            if isinstance(change, LinkChanged):
-                parts.topology.link_changed(change)
-        for session in restored:
-            parts.registry.make_live(session, "restored", "the controller has started again, and checks the switches")
-
-
-def _links_of(session: Session, dpids: dict[str, int]) -> dict[tuple[Place, Place], float]:
-    links = {}
-    for hop in session.layout.plan.links:
-        a, b = sorted([Place(dpids[hop.tail], hop.tail_port or 0), Place(dpids[hop.head], hop.head_port or 0)])
-        links[a, b] = hop.delay_ms
-    return links

@@ -7,7 +7,8 @@ import heapq
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine, Generator, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterable
+from contextlib import asynccontextmanager
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
@@ -90,6 +91,10 @@ class Loop:
         self.later(seconds, lambda: future.resolve(None))
         return future
 
+    async def until(self, condition: Callable[[], object], step_s: float = 0.02) -> None:
+        while not condition():
+            await self.sleep(step_s)
+
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
         outcome: Future[T] = Future()
         self._ready.append(lambda: self._step(coroutine, outcome))
@@ -132,6 +137,17 @@ class Lock:
             heapq.heappop(self._waiting)[2].resolve(None)
         else:
             self.held = False
+
+    @asynccontextmanager
+    async def released(self) -> AsyncIterator[None]:
+        """For its holder: let others have it meanwhile."""
+        self.release()
+        try:
+            yield
+        except Exception:  # Not `finally`: a task that is thrown away with its controller can wait for nothing.
+            await self.acquire()
+            raise
+        await self.acquire()
 
     async def __aenter__(self) -> None:
         await self.acquire()

@@ -117,7 +117,7 @@ def test_check_tells_a_script_that_a_session_is_not_active(run, start):
         8,
         8,
     ]
-    assert "  tv1 cannot be reached" in run("session show 1").out
+    assert "  tv1: no working path reaches it" in run("session show 1").out
 
 
 def test_topology_shows_what_was_measured_and_what_is_down(run, start):

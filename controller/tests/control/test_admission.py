@@ -2,7 +2,7 @@
 
 import pytest
 
-from forestcast.control.reconcile.queue import CALM_WAKES_PER_TICK
+from forestcast.control.reconcile.queue import CALM_TURNS_PER_TICK
 from forestcast.errors import Conflict, Infeasible
 from forestcast.planning.request import parse_request
 from support import asking
@@ -137,7 +137,7 @@ def test_a_capacity_cannot_go_back_to_less_than_is_reserved(simulate, network, d
 
 
 def test_what_comes_back_goes_to_the_highest_priority_however_many_wait(simulate):
-    network, last = narrow(), CALM_WAKES_PER_TICK + 2
+    network, last = narrow(), CALM_TURNS_PER_TICK + 2
     network["links"][2]["capacity_mbps"] = 5
     sim = simulate(network)
     for number in range(1, last + 1):

@@ -12,7 +12,7 @@ from forestcast.control.storage.sqlite import SqliteStore
 from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_PORT, PROBE_MAC, PacketOut, Place, Port
 from forestcast.discovery.timing import Timing
 from forestcast.discovery.wire import mac_bytes
-from forestcast.errors import ForestcastError
+from forestcast.errors import ForestcastError, StoreError
 from forestcast.network.load import load_network
 from forestcast.network.model import Network
 from forestcast.planning.request import parse_request
@@ -35,6 +35,7 @@ class Simulation:
         self.now = 1000.0
         self.write_s = lambda: self.random.uniform(0, 0.002)
         self.job_s = lambda job: 0.002
+        self.store_s = lambda: 0.001
         self.refusing, self.mute, self.headless = set(), set(), set()
         """By dpid: switches that refuse new rules, that answer no question, and that cannot reach the controller."""
         self.after_write = lambda: None
@@ -74,7 +75,7 @@ class Simulation:
 
     def close(self):
         if self.controller is not None:
-            self.controller.close()
+            self.store.write(self.controller.close())
             self.crash()
 
     def submit(self, operation):
@@ -203,6 +204,8 @@ class Simulation:
         for command in self.controller.take_commands():
             if isinstance(command, m.RunJob):
                 self.after(self.job_s(command.job), self._finish_job, self.controller, command)
+            elif isinstance(command, m.WriteStore):
+                self.after(self.store_s(), self._write_store, self.controller, command)
             elif isinstance(command, m.Notice | m.Took):
                 self.observe(command)
             elif command.dpid not in self.mute:
@@ -217,6 +220,15 @@ class Simulation:
             except ForestcastError as error:
                 done = m.JobDone(command.token, error=error)
             self._handle(done)
+
+    def _write_store(self, controller, command):
+        if controller is self.controller:
+            try:
+                self.store.write(command.records)
+                stored = m.Stored(command.token)
+            except StoreError as error:
+                stored = m.Stored(command.token, error)
+            self._handle(stored)
 
     def _send(self, command):
         dpid = command.dpid

@@ -4,7 +4,7 @@ Creating, changing, rolling back and mending are all this one operation. It writ
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Iterable, Sequence
 from contextlib import suppress
 
 from forestcast.control.fabric.datapaths import Datapath, Datapaths, SwitchFault
@@ -17,15 +17,20 @@ from forestcast.rules.tags import Labelled, label
 from forestcast.rules.tree import Node, Rule, Tree, compile_rules
 
 
+class OutOfGroups(SwitchFault):
+    """A switch has no room for the new rules beside the old."""
+
+
 class Installer:
-    """Its callers hold the lock of the session's group."""
+    """Owns each session's `unconfirmed` and `retiring`. Whoever awaits one of its methods holds the session's lock."""
 
     def __init__(self, loop: Loop, switches: Datapaths, policy: Policy) -> None:
         self._loop, self._switches, self._policy = loop, switches, policy
+        self._applying: set[Session] = set()
 
     def label(self, session: Session, tree: Tree, siblings: Sequence[Session]) -> Labelled:
         """Tag a new tree. A tag is taken while any rule, held or wanted, matches it or sends it down that link."""
-        layouts = [other.layout for other in (session, *siblings)]
+        layouts = [layout for other in (session, *siblings) for layout in other.layouts]
 
         def is_free(parent: Node, node: Node, tag: int) -> bool:
             match = Match(node.in_port, tag, tree.group)
@@ -40,39 +45,71 @@ class Installer:
 
         return label(tree, session.layout.tree, is_free)
 
+    def obstacle(self, session: Session, layout: Layout) -> Awaitable[None] | None:
+        """The wait for those switches that must be written, and whose tables are being read. No other is waited for."""
+        awaited = [
+            dpid
+            for dpid, rules in layout.rules.items()
+            if (switch := self._switches[dpid]).reading is not None
+            and switch.writable
+            and not (dpid in session.unconfirmed and rules == session.layout.rules.get(dpid))
+            and not all(switch.mirror.holds(session.number, rule) for rule in rules)
+        ]
+        return self._switches.settled(awaited) if awaited else None
+
     async def apply(self, session: Session, layout: Layout) -> None:
-        """Write the layout's rules in a safe order, removing none. Raises SwitchFault, perhaps half way.
+        """Write the layout's rules in a safe order, removing none in use. Raises SwitchFault, perhaps half way.
 
         A switch that cannot be written is no obstacle so long as its rules are to stay as they are, or only to lose
-        branches to other switches. Those stay as stubs.
+        branches to other switches. Those stay as stubs. Call `verify` afterwards, whatever the outcome.
         """
-        await self._switches.settled(layout.rules)
-        needed = []
-        for dpid, rules in layout.rules.items():
-            switch = self._switches[dpid]
-            if switch.writable:
-                needed += [rule for rule in rules if not switch.mirror.holds(session.number, rule)]
-            elif not all(_is_kept(rule, session.layout.rules.get(dpid, ())) for rule in rules):
-                raise SwitchFault(switch, switch.why_unwritable)
-        # Asked first, or a move that cannot fit would be half written and taken back each time that it is tried.
-        for dpid, count in Counter(r.dpid for r in needed if self._switches[r.dpid].mirror.needs_group(r)).items():
-            _check_groups(self._switches[dpid], count)
-        for batch in rounds(needed, lambda rule: self._switches[rule.dpid].mirror.flow(rule.match) is not None):
-            await self._put(session, batch)
+        self._applying.add(session)
+        try:
+            while (obstacle := self.obstacle(session, layout)) is not None:
+                await obstacle
+            needed = self._needed(session, layout)
+            # Asked first, or a move that cannot fit would be half written and taken back each time that it is tried.
+            for dpid, count in Counter(r.dpid for r in needed if self._switches[r.dpid].mirror.needs_group(r)).items():
+                self._make_room(session, self._switches[dpid], count)
+            for batch in rounds(needed, lambda rule: self._switches[rule.dpid].mirror.flow(rule.match) is not None):
+                await self._put(session, batch)
+        finally:
+            self._applying.remove(session)
 
-    def confirm(self, session: Session, dpids: Iterable[int] | None = None) -> None:
-        """Bring `session.unconfirmed` up to date for these switches, or for all."""
-        number, rules, doubted_before = session.number, session.layout.rules, bool(session.unconfirmed)
-        for dpid in {*rules, *session.unconfirmed} if dpids is None else dpids:
+    def verify(self, session: Session, dpids: Iterable[int] | None = None) -> bool:
+        """Compare the layout with these switches' tables, or with all. Says whether `unconfirmed` has changed."""
+        if session in self._applying:
+            return False
+        number, rules, before = session.number, session.layout.rules, session.unconfirmed
+        doubted = before - {*dpids} if dpids is not None else set()
+        for dpid in rules if dpids is None else rules.keys() & dpids:
             switch = self._switches[dpid]
-            session.unconfirmed.discard(dpid)
-            for rule in rules.get(dpid, ()):
-                if number in switch.doubted or not switch.mirror.holds(number, rule, not switch.writable):
-                    session.unconfirmed.add(dpid)
-        session.stale |= doubted_before or bool(session.unconfirmed)
-        if doubted_before and not session.unconfirmed:  # Until now, packets may still have been taking old rules.
-            session.unconfirmed = set()  # An emptied set keeps its size.
+            if number in switch.doubted or (dpid in before and not switch.mirrored):
+                doubted.add(dpid)
+            for rule in rules[dpid]:
+                if not switch.mirror.holds(number, rule, not switch.writable):
+                    doubted.add(dpid)
+        session.unconfirmed = doubted
+        if before and not doubted:  # Until now, packets may still have been taking old rules.
             session.retiring = dict.fromkeys(session.retiring, self._drained_at(session.layout))
+        return doubted != before
+
+    def doubt(self, sessions: Iterable[Session], dpid: int) -> None:
+        """A switch that has just connected may have rebooted. Until it has been read, it vouches for no rule."""
+        for session in sessions:
+            if dpid in session.layout.rules:
+                session.unconfirmed.add(dpid)
+
+    def starved(self, session: Session) -> set[str]:
+        """The receivers that surely get nothing, because a switch is known to lack a flow on their path."""
+        tree, dry = session.layout.tree, set()
+        exits: set[tuple[str, int]] = set()
+        for index, (node, rule) in enumerate(zip(tree.nodes, compile_rules(tree), strict=True)):
+            switch = self._switches[node.dpid]
+            if node.parent in dry or (switch.ready and not switch.mirror.flow(rule.match)):
+                dry.add(index)
+                exits.update((switch.name, port) for port in node.exits)
+        return {name for name, host in session.demand.hosts.items() if (host.switch, host.port) in exits}
 
     def retire(self, session: Session, old: Layout) -> None:
         """Start the drain of the rules that `old` has and the session's layout has not."""
@@ -82,9 +119,26 @@ class Installer:
                 unwanted = (rule.match for rule in rules if not session.layout.wants(dpid, rule.match))
                 session.retiring.update(((dpid, match), due) for match in unwanted)
 
+    def retire_stray(self, session: Session, dpid: int, match: Match) -> bool:
+        """Start the drain of a flow that a switch was found to hold, unless it is wanted. Says whether it did."""
+        if _is_wanted(session, dpid, match) or (dpid, match) in session.retiring:
+            return False
+        session.retiring[dpid, match] = self._drained_at(session.layout)
+        return True
+
+    def end_drain(self, session: Session, old: Layout) -> None:
+        """If the layout is `old` less some branches that carried nothing, no packet is on its way to those."""
+        if all(old.wants(dpid, rule.match) for dpid, rules in session.layout.rules.items() for rule in rules):
+            session.retiring.update((key, self._loop.time) for key in list(session.retiring) if old.wants(*key))
+
+    def sweep(self, session: Session) -> None:
+        """Remove the retired flows that have drained. None has, while a switch may still be sending packets to them."""
+        if not session.unconfirmed and not session.claims:
+            self._remove(session, [key for key, due in session.retiring.items() if due <= self._loop.time])
+
     async def block_stubs(self, session: Session, old: Layout) -> None:
         """Remove at once the rules that a stub still feeds. Their receivers may be about to be served another way."""
-        if all(self._switches[dpid].writable for dpid in old.rules):
+        if self._switches.unwritable().isdisjoint(old.rules):
             return
         rules, fed = compile_rules(old.tree), set()
         for index, node in enumerate(old.tree.nodes):
@@ -95,49 +149,33 @@ class Installer:
                 not self._switches[above.dpid].writable and session.layout.wants(above.dpid, above.match)
             ):
                 fed.add(index)
-        with suppress(SwitchFault):
-            await self.remove(session, [(rules[index].dpid, rules[index].match) for index in sorted(fed)])
+        await self._remove_now(session, [(rules[index].dpid, rules[index].match) for index in sorted(fed)])
 
-    def check(self, session: Session) -> bool:
-        """Compare the layout with the switches that have been read since. Says whether that changed anything."""
-        before = set(session.unconfirmed), len(session.retiring)
-        dpids, session.unchecked = session.unchecked, set()
-        self.confirm(session, dpids)
-        for dpid in dpids:
-            for flow in self._switches[dpid].mirror.flows(session.group):
-                if flow.session == session.number and not session.layout.wants(dpid, flow.match):
-                    session.retiring.setdefault((dpid, flow.match), self._drained_at(session.layout))
-        return before != (session.unconfirmed, len(session.retiring))
+    async def uninstall(self, session: Session, old: Layout) -> None:
+        """What a switch keeps in spite of this belongs to no session, and goes when that switch is next read."""
+        self.retire(session, old)
+        if old.tree.nodes:
+            root = old.tree.nodes[0]
+            await self._remove_now(session, [(root.dpid, old.rules[root.dpid][0].match)])
+            await self._loop.sleep(min(old.plan.max_delay_ms / 1000, 1))
+        await self._remove_now(session, list(session.retiring))
 
-    def starved(self, session: Session) -> set[str]:
-        """The receivers that surely get nothing, because a switch is known to lack a flow on their path."""
-        tree, dry = session.layout.tree, set()
-        exits: set[tuple[str, int]] = set()
-        for index, (node, rule) in enumerate(zip(tree.nodes, compile_rules(tree), strict=True)):
-            switch = self._switches[node.dpid]
-            if node.parent in dry or (
-                switch.writable and switch.reading is None and not switch.mirror.flow(rule.match)
-            ):
-                dry.add(index)
-                exits.update((switch.name, port) for port in node.exits)
-        return {name for name, host in session.demand.hosts.items() if (host.switch, host.port) in exits}
-
-    async def sweep(self, session: Session) -> None:
-        """Remove the retired flows that have drained. None has, while a switch may still be sending packets to them."""
-        if not session.unconfirmed:
-            await self.remove(session, [key for key, due in session.retiring.items() if due <= self._loop.time])
-
-    async def remove(self, session: Session, keys: Sequence[tuple[int, Match]]) -> None:
-        """Remove retired flows now. What a switch cannot remove now is found again when it is next read."""
-        await self._switches.settled({dpid for dpid, _ in keys})
-        writes: dict[int, list[Write]] = defaultdict(list)
-        for dpid, match in keys:
-            session.retiring.pop((dpid, match), None)
+    def _needed(self, session: Session, layout: Layout) -> list[Rule]:
+        needed = []
+        for dpid, rules in layout.rules.items():
             switch = self._switches[dpid]
-            flow = switch.mirror.flow(match)
-            if switch.writable and flow and flow.session == session.number and not session.layout.wants(dpid, match):
-                writes[dpid] += switch.mirror.remove(flow)
-        await wait_for_all(self._send(session, writes))
+            if switch.ready:
+                needed += [rule for rule in rules if not switch.mirror.holds(session.number, rule)]
+            elif not switch.writable and not all(_is_kept(rule, session.layout.rules.get(dpid, ())) for rule in rules):
+                raise SwitchFault(switch, switch.why_unwritable)
+        return needed
+
+    def _make_room(self, session: Session, switch: Datapath, groups: int) -> None:
+        """On a full switch the session's drained rules give way, although the store may still name them."""
+        if switch.mirror.free_groups < groups:
+            drained = (key for key, due in session.retiring.items() if key[0] == switch.dpid and due <= self._loop.time)
+            self._remove(session, [key for key in drained if not _is_wanted(session, *key)])
+        _check_groups(switch, groups)
 
     async def _put(self, session: Session, rules: list[Rule]) -> None:
         await self._switches.settled({rule.dpid for rule in rules})
@@ -153,6 +191,22 @@ class Installer:
         finally:  # The mirrors already reflect these writes, so they must be sent.
             await wait_for_all(self._send(session, writes))
 
+    async def _remove_now(self, session: Session, keys: Sequence[tuple[int, Match]]) -> None:
+        await self._switches.settled({dpid for dpid, _ in keys})
+        with suppress(SwitchFault):
+            await wait_for_all(self._remove(session, keys))
+
+    def _remove(self, session: Session, keys: Sequence[tuple[int, Match]]) -> list[Future[None]]:
+        """What a switch cannot remove now is found again when it has next been read."""
+        writes: dict[int, list[Write]] = defaultdict(list)
+        for dpid, match in keys:
+            session.retiring.pop((dpid, match), None)
+            switch = self._switches[dpid]
+            flow = switch.mirror.flow(match)
+            if switch.ready and flow and flow.session == session.number and not session.layout.wants(dpid, match):
+                writes[dpid] += switch.mirror.remove(flow)
+        return self._send(session, writes)
+
     def _send(self, session: Session, writes: dict[int, list[Write]]) -> list[Future[None]]:
         return [self._switches.write(self._switches[dpid], session.number, batch) for dpid, batch in writes.items()]
 
@@ -160,10 +214,14 @@ class Installer:
         return self._loop.time + self._policy.drain_s + min(layout.plan.max_delay_ms / 1000, self._policy.max_settle_s)
 
 
+def _is_wanted(session: Session, dpid: int, match: Match) -> bool:
+    return any(layout.wants(dpid, match) for layout in session.layouts)
+
+
 def _check_groups(switch: Datapath, needed: int) -> None:
     if (free := switch.mirror.free_groups) < needed:
-        raise SwitchFault(switch, f"has {free} of its {switch.mirror.max_groups} groups free, and needs {needed}")
+        raise OutOfGroups(switch, f"has {free} of its {switch.mirror.max_groups} groups free, and needs {needed}")
 
 
 def _is_kept(rule: Rule, held: Iterable[Rule]) -> bool:
-    return any((old.match, old.kbps) == (rule.match, rule.kbps) and rule.fits_in(old.buckets) for old in held)
+    return any(map(rule.is_served_by, held))

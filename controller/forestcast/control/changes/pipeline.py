@@ -1,126 +1,129 @@
-"""Plan a change and carry it out, planning again if the network has moved on meanwhile."""
+"""The one way in which a session changes: query, plan, admit, install, store."""
 
-from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
-from forestcast.control.changes.jobs import Outcome
-from forestcast.control.changes.routing import Query
-from forestcast.control.changes.transaction import Overtaken, bare_tree
-from forestcast.control.parts import Parts
-from forestcast.control.sessions.conflicts import check_apart
-from forestcast.control.sessions.members import with_members
-from forestcast.control.sessions.model import NO_PLAN, Demand, Layout, Session
-from forestcast.control.sessions.registry import some
-from forestcast.control.sessions.views import HistoryView
-from forestcast.control.tasks import Lock
-from forestcast.planning.result import Plan
+from forestcast.control.changes.admission import Admission, Candidate
+from forestcast.control.changes.query import Intent, Overtaken, Query
+from forestcast.control.changes.routing import Proposal, Router
+from forestcast.control.changes.transaction import Transaction
+from forestcast.control.sessions.model import Layout, Phase, Session
+from forestcast.control.storage.sessions import SessionStore
+from forestcast.errors import Infeasible, NotFound, StoreError
 
 TRIES = 20
 
-
-def outline(plan: Plan) -> str:
-    """A plan in a few words, for a session's history."""
-    if not plan.receivers:
-        return "no receiver is served"
-    servers = f" through {some(plan.servers)}" if plan.servers else ""
-    return f"cost {plan.cost:g}{servers}, at most {plan.max_delay_ms:.4g} ms"
+Choice = Callable[[Session, Candidate], Layout]
+"""Has the last word: gives the layout to install, which may be the one that the session has."""
 
 
-class Editor:
-    """A full plan may take long, so it is made outside the group's lock, where it holds up no repair."""
+class Change(NamedTuple):
+    old: Layout
+    new: Layout
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self._registry, self._updater = parts, parts.registry, parts.updater
-        self._admission = Lock()
 
-    async def route(self, query: Query, session: Session | None) -> Outcome:
-        siblings = self._registry.in_group(query.demand.group, but=session)
-        return await self._parts.router.route(query, session, siblings)
+class Pipeline:
+    """Owns the order of the steps, and the session's lock. Each change happens whole, or raises and changes nothing."""
 
-    async def create(self, demand: Demand, key: str | None, digest: str | None) -> Session:
-        """A live, stored session whose rules every switch has confirmed. On any error nothing is left of it."""
+    def __init__(self, router: Router, admission: Admission, transaction: Transaction, store: SessionStore) -> None:
+        self._router, self._admission, self._transaction, self._store = router, admission, transaction, store
+
+    async def change(self, session: Session, intent: Intent, choose: Choice | None = None) -> Change | None:
+        """A change of the controller's own, such as a repair. It never waits for the store."""
+        return await self._run(session, intent, choose, revocable=False)
+
+    async def request(self, session: Session, intent: Intent) -> None:
+        """An operator's change, which is taken back unless it can be stored. Repairs go on while it waits for that."""
+        self._store.check()
+        if change := await self._run(session, intent, None, revocable=True):
+            try:
+                await self._store.save(session)
+            except StoreError:
+                async with session.lock:
+                    await self._transaction.revoke(session, change.old)
+                raise
+            self._transaction.release(session, change.old)
+
+    async def create(self, session: Session, intent: Intent) -> None:
+        """Make a new session live, once it is installed and stored. On any error nothing is left of it."""
+        self._store.check()
+        async with session.request_lock:
+            try:
+                await self._run(session, intent, None, revocable=False)
+                await self._store.save(session)
+            except Exception:
+                await self._transaction.dismantle(session)
+                raise
+            self._transaction.launch(session)
+
+    async def delete(self, session: Session) -> None:
+        await self._store.erase(session)
+        _check_exists(session)
+        await self._transaction.dismantle(session)
+
+    async def mend(self, session: Session) -> None:
+        """Write again what switches lack of the layout that the session has. Raises SwitchFault."""
+        async with session.lock:
+            _check_exists(session)
+            await self._transaction.mend(session)
+
+    async def _run(self, session: Session, intent: Intent, choose: Choice | None, revocable: bool) -> Change | None:
         for _ in range(TRIES):
-            query = Query(with_members(self._parts, demand, None), required=demand.receivers.keys())
-            empty = Layout(query.demand, NO_PLAN, bare_tree(demand))
-            self._refuse_twins(empty)
-            outcome = await self.route(query, None)
-            async with self._registry.lock(demand.group):
-                self._refuse_twins(empty)
-                history: deque[HistoryView] = deque(maxlen=self._parts.policy.history_length)
-                session = Session(self._registry.next_number(), empty, history, key, digest)
+            async with session.lock:
                 with suppress(Overtaken):
-                    await self._establish(session, query, outcome)
-                    return session
+                    if (candidate := await self._plan_and_admit(session, intent)) is None:
+                        return None
+                    # Nothing waits from the admission until the commit has claimed what was admitted.
+                    change = Change(session.layout, choose(session, candidate) if choose else candidate.layout)
+                    await self._transaction.commit(session, change.new, revocable)
+                    return change
         raise Overtaken
 
-    async def replan(self, session: Session, demand: Demand, required: Collection[str]) -> None:
-        """Move the session to a full, fresh plan for the demand, or leave it as it is and raise."""
-        for _ in range(TRIES):
-            query = Query(with_members(self._parts, demand, session), required)
-            outcome = await self.route(query, session)
-            async with self._registry.lock(session.group):
-                self._registry.get(session.id)
-                latest = with_members(self._parts, query.demand, session)
-                if latest is not query.demand:
-                    return await self.edit(session, Query(latest, required, keep=outcome.plan), store_first=True)
-                with suppress(Overtaken):
-                    layout, _ = await self._updater.prepare(session, query, outcome)
-                    return await self._commit(session, layout, outcome, store_first=True)
-        raise Overtaken
+    async def _plan_and_admit(self, session: Session, intent: Intent) -> Candidate | None:
+        if (query := _ask(intent, session)) is None:
+            return None
+        with self._admission.contending(session, query):
+            try:
+                if query.keep is None:
+                    proposal = await self._search(session, intent, query)
+                else:
+                    proposal = await self._router.route(session, query)
+            except Infeasible as refusal:
+                _check_still_asked(refusal, query, _ask(intent, session))
+                raise
+            while (latest := _ask(intent, session)) is not None:
+                candidate = self._admission.draft(session, latest, proposal)
+                if (obstacle := self._admission.obstacle(session, candidate.layout)) is None:
+                    return candidate
+                await obstacle
+        return None
 
-    async def edit(self, session: Session, query: Query, *, store_first: bool) -> None:
-        """Carry out a query that keeps paths, and so is quick. The caller holds the group's lock."""
-        for _ in range(TRIES):
-            with suppress(Overtaken):
-                layout, outcome = await self._admit(session, query)
-                return await self._commit(session, layout, outcome, store_first=store_first)
-        raise Overtaken
+    async def _search(self, session: Session, intent: Intent, query: Query) -> Proposal:
+        """A fresh plan may take long, so the lock is let go. Members that come or go meanwhile are grafted onto it."""
+        async with session.lock.released():
+            proposal = await self._router.route(session, query)
+        latest = _ask(intent, session)
+        if latest is None or latest.demand == query.demand:
+            return proposal
+        if replace(latest.demand, members=query.demand.members) != query.demand:
+            raise Overtaken
+        return await self._router.route(session, replace(latest, keep=proposal.plan))
 
-    async def _admit(self, session: Session, query: Query) -> tuple[Layout, Outcome]:
-        """Sessions that reserve bandwidth take turns, so that what is left goes to the highest priority."""
-        request = query.demand.request
-        turn = self._admission if request.bandwidth_mbps and not query.background else Lock()
-        await turn.acquire(request.priority)
-        try:
-            outcome = await self.route(query, session)
-            if not outcome.plan.receivers and not query.required:
-                query, outcome = await self._try_silent_servers(session, query, outcome)
-            return (await self._updater.prepare(session, query, outcome))[0], outcome
-        finally:
-            turn.release()
 
-    async def _try_silent_servers(self, session: Session, query: Query, outcome: Outcome) -> tuple[Query, Outcome]:
-        """With no other way left, feed the silent servers in turn: only that can show that one works again."""
-        servers = self._parts.inventory.servers
-        silent = {name for name in self._parts.topology.silent_servers if not servers[name].drained}
-        for names in silent - set(session.layout.plan.servers), silent:
-            if names:
-                trial = replace(query, excused={*query.excused, *names})
-                if (tried := await self.route(trial, session)).plan.receivers:
-                    return trial, tried
-        return query, outcome
+def _ask(intent: Intent, session: Session) -> Query | None:
+    _check_exists(session)
+    return intent(session)
 
-    async def _establish(self, session: Session, query: Query, outcome: Outcome) -> None:
-        self._registry.add(session)
-        try:
-            layout, _ = await self._updater.prepare(session, query, outcome)
-            await self._updater.commit(session, layout, outcome, store_first=True)
-        except Exception:
-            await self._updater.dismantle(session)
-            raise
-        self._registry.make_live(session, "created", f"{layout.plan.algorithm}, {outline(layout.plan)}")
 
-    async def _commit(self, session: Session, layout: Layout, outcome: Outcome, *, store_first: bool) -> None:
-        before = session.demand.members.keys()
-        await self._updater.commit(session, layout, outcome, store_first=store_first)
-        after, protocol = layout.demand.members.keys(), "MLD" if ":" in session.group else "IGMP"
-        for event, names in ("joined", after - before), ("left", before - layout.demand.hosts.keys()):
-            if names:
-                self._registry.note(session, event, f"{some(sorted(names))}, by {protocol}")
+def _check_still_asked(refusal: Infeasible, query: Query, latest: Query | None) -> None:
+    """A refusal does not count if it is for a receiver that has been cut off, or has left, since the query was made."""
+    dropped = {*query.required, *query.reached} - ({*latest.required, *latest.reached} if latest else set())
+    if any(receiver.name in dropped for receiver in refusal.receivers):
+        raise Overtaken from refusal
 
-    def _refuse_twins(self, layout: Layout) -> None:
-        for other in self._registry.in_group(layout.demand.group):
-            if other.live:
-                check_apart(layout, other, self._parts.topology)
+
+def _check_exists(session: Session) -> None:
+    if session.phase is Phase.DELETING:
+        raise NotFound(f"session {session.id} has been deleted")

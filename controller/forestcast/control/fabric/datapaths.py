@@ -31,6 +31,8 @@ class Datapath:
     name: str
     mirror: Mirror = field(default_factory=Mirror)
     connected_at: float | None = None
+    mirrored: bool = False
+    """Its tables have been read since it connected."""
     silent: bool = False
     """It is connected, but has let a question time out and not answered one since."""
     doubted: set[int] = field(default_factory=set)
@@ -52,6 +54,11 @@ class Datapath:
         return self.connected_at is not None and not self.silent
 
     @property
+    def ready(self) -> bool:
+        """It can be written this very moment."""
+        return self.connected_at is not None and not self.silent and self.reading is None
+
+    @property
     def why_unwritable(self) -> str:
         return "is not answering" if self.connected else "has no control channel"
 
@@ -63,15 +70,24 @@ class Datapaths(dict[int, Datapath]):
         super().__init__()
         self._loop, self._outbox, self._policy = loop, outbox, policy
         self.on_read: Callable[[Datapath], None] = lambda _: None
+        self._unwritable: frozenset[int] | None = None
+
+    def add(self, dpid: int, name: str) -> None:
+        self[dpid], self._unwritable = Datapath(dpid, name), None
+
+    def unwritable(self) -> frozenset[int]:
+        if self._unwritable is None:
+            self._unwritable = frozenset(dpid for dpid, switch in self.items() if not switch.writable)
+        return self._unwritable
 
     def connect(self, switch: Datapath, event: SwitchUp) -> None:
         self.disconnect(switch)
-        switch.connected_at = self._loop.time
+        switch.connected_at, switch.mirrored, self._unwritable = self._loop.time, False, None
         switch.mirror.max_groups, switch.mirror.meter_ids = event.max_groups, event.meter_ids
         self.read(switch)
 
     def disconnect(self, switch: Datapath) -> None:
-        switch.connected_at, switch.silent = None, False
+        switch.connected_at, switch.silent, self._unwritable = None, False, None
         for question in list(switch.questions):
             question.fail(SwitchFault(switch, "lost its control channel"))
 
@@ -90,7 +106,7 @@ class Datapaths(dict[int, Datapath]):
         def conclude(answer: Future[Any]) -> None:
             error = answer.error
             if error is not None:
-                switch.silent = switch.connected
+                self._set_silent(switch, switch.connected)
             elif refusal := answer.result().refusal:
                 error = SwitchFault(switch, f"refused a rule: {refusal}")
             if error is None:
@@ -121,7 +137,7 @@ class Datapaths(dict[int, Datapath]):
 
         def fall_silent() -> None:
             if not reading.done:
-                switch.silent = True
+                self._set_silent(switch, True)
 
         self._loop.later(self._policy.switch_timeout_s, fall_silent)
 
@@ -133,7 +149,7 @@ class Datapaths(dict[int, Datapath]):
             reading.when_done(lambda _, pause=pause: pause.resolve(None))  # type: ignore[misc]
             await pause
 
-    async def audit(self, rush_over: Callable[[], Awaitable[None]]) -> None:
+    async def audit(self, calm: Callable[[], Awaitable[None]]) -> None:
         """Read the switches in turn, for ever, to find what was changed behind the controller's back."""
         while True:
             for switch in list(self.values()):
@@ -141,12 +157,16 @@ class Datapaths(dict[int, Datapath]):
                     self._policy.audit_s / len(self), len(switch.mirror.groups) / self._policy.audit_rules_per_s
                 )
                 await self._loop.sleep(max(gap_s, 0.1))
-                await rush_over()
+                await calm()
                 if switch.silent and switch.reading is not None:
                     switch.reading.fail(SwitchFault(switch, "did not answer"))
                 if switch.reading is None:
                     self.read(switch)
             await self._loop.sleep(0.1)
+
+    def _set_silent(self, switch: Datapath, silent: bool) -> None:
+        if switch.silent != silent:
+            switch.silent, self._unwritable = silent, None
 
     def _ask_until(self, deadline: float, switch: Datapath, question: Callable[[int], Command]) -> Future[Any]:
         answer = self._outbox.ask(question)
@@ -167,7 +187,8 @@ class Datapaths(dict[int, Datapath]):
         switch.reading = None
         if reading.error is not None:
             return
-        switch.silent = False
+        self._set_silent(switch, False)
+        switch.mirrored = True
         switch.doubted.clear()
         self.tidy(switch, switch.mirror.load(reading.result().tables))
         self.on_read(switch)

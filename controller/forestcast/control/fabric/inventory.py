@@ -1,19 +1,24 @@
 """What operators have declared: the network file, overlaid with the changes made through the API."""
 
-from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
-from forestcast.control.storage.store import REMOVE, Kind, Record, Store
-from forestcast.errors import StoreError
+from forestcast.control.storage.journal import Getter, Journal, Key
+from forestcast.control.storage.store import REMOVE, Kind, Store
 from forestcast.network.model import Host, Link, Network, Server
+
+_KINDS: tuple[Kind, ...] = ("host", "server", "drained", "link")
+
+Checkpoint = tuple[dict[Key, Any], dict[str, Host], dict[str, Server]]
 
 
 class Inventory:
-    """Each change is on the disk before it takes effect."""
+    """Owns the declarations, and the records that the store should hold of them."""
 
-    def __init__(self, store: Store, network: Network) -> None:
-        self._store = store
+    def __init__(self, store: Store, journal: Journal, network: Network) -> None:
+        self._journal = journal
+        self._records: dict[Key, Any] = {(kind, key): value for kind in _KINDS for key, value in store.each(kind)}
         self.switches = {switch.name: switch for switch in network.switches}
         self.hosts = {host.name: host for host in network.hosts}
         self.servers = {server.name: server for server in network.servers}
@@ -21,7 +26,6 @@ class Inventory:
         self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
         self._bridges: dict[str, str] = store.read("bridge")
         """By dpid. A stored session's switches are named before they connect, and the file may know them by these."""
-        self._new_bridges: set[str] = set()
         self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
         self._links_of: dict[str, list[Link]] = {}
         for link in network.links:
@@ -41,7 +45,6 @@ class Inventory:
         for name, drained in store.read("drained").items():
             if name in self.servers:
                 self.servers[name] = replace(self.servers[name], drained=drained)
-        self._link_changes: dict[str, dict[str, Any]] = store.read("link")
 
     def switch_name(self, dpid: int, hint: str, taken: set[str]) -> str:
         """The file's name for the dpid; else its bridge's or `hint`, if the file has no dpid for it; else `s<dpid>`."""
@@ -58,18 +61,27 @@ class Inventory:
     def note_bridge(self, dpid: int, name: str) -> None:
         if name and self._bridges.get(str(dpid)) != name:
             self._bridges[str(dpid)] = name
-            self._new_bridges.add(str(dpid))
+            self._journal.save_soon(("bridge", str(dpid)), lambda: self._bridges[str(dpid)])
 
-    def flush(self) -> None:
-        """Store the bridges' names. Nothing waits for them, so a full disk only puts it off."""
-        if self._new_bridges:
-            with suppress(StoreError):
-                self._store.write([("bridge", dpid, self._bridges[dpid]) for dpid in self._new_bridges])
-                self._new_bridges.clear()
+    def on_switch(self, name: str | None) -> list[Host | Server]:
+        """The hosts and servers of this switch, or of all."""
+        declared: list[Host | Server] = [*self.hosts.values(), *self.servers.values()]
+        return [item for item in declared if name in (None, item.switch)]
+
+    def checkpoint(self) -> Checkpoint:
+        return dict(self._records), dict(self.hosts), dict(self.servers)
+
+    def changes_since(self, checkpoint: Checkpoint) -> dict[Key, Getter]:
+        before = checkpoint[0]
+        keys = [key for key in before | self._records if before.get(key, REMOVE) != self._records.get(key, REMOVE)]
+        return {key: partial(self._record, key) for key in keys}
+
+    def roll_back(self, checkpoint: Checkpoint) -> None:
+        self._records, self.hosts, self.servers = checkpoint
 
     def link_terms(self, link_id: str, a: str, a_port: int, b: str, b_port: int) -> tuple[float, float | None]:
         """A live link's cost and declared capacity."""
-        declared, changes = self.link_in_file(a, a_port, b, b_port), self._link_changes.get(link_id, {})
+        declared, changes = self.link_in_file(a, a_port, b, b_port), self._records.get(("link", link_id), {})
         return changes.get("cost", declared.cost), changes.get("capacity_mbps", declared.capacity_mbps)
 
     def link_in_file(self, a: str, a_port: int, b: str, b_port: int) -> Link:
@@ -87,31 +99,37 @@ class Inventory:
 
     def change_link(self, link_id: str, changes: dict[str, float | None]) -> None:
         """A value of None goes back to the file's, or to the default."""
-        merged = {**self._link_changes.get(link_id, {}), **changes}
+        merged = {**self._records.get(("link", link_id), {}), **changes}
         merged = {key: value for key, value in merged.items() if value is not None}
-        self._store.write([("link", link_id, merged or REMOVE)])
-        self._link_changes[link_id] = merged
+        self._records["link", link_id] = merged
+        if not merged:
+            del self._records["link", link_id]
 
     def put_host(self, host: Host, dpid: int | None) -> None:
-        self._store.write([("host", host.name, {**asdict(host), "dpid": dpid})])
+        self._records["host", host.name] = {**asdict(host), "dpid": dpid}
         self.hosts[host.name] = host
 
     def put_server(self, server: Server, dpid: int | None) -> None:
-        self._store.write([("server", server.name, {**asdict(server), "dpid": dpid}), ("drained", server.name, REMOVE)])
+        self._records["server", server.name] = {**asdict(server), "dpid": dpid}
+        self._records.pop(("drained", server.name), None)
         self.servers[server.name] = server
 
     def drain_server(self, name: str, drained: bool) -> None:
         """Only this is stored, so that the file still has the say in all else about a server that it declares."""
-        self._store.write([("drained", name, drained)])
+        self._records["drained", name] = drained
         self.servers[name] = replace(self.servers[name], drained=drained)
 
     def delete_host(self, name: str) -> None:
-        self._store.write([self._removal("host", name)])
+        self._remove("host", name)
         del self.hosts[name]
 
     def delete_server(self, name: str) -> None:
-        self._store.write([self._removal("server", name), ("drained", name, REMOVE)])
+        self._remove("server", name)
+        self._records.pop(("drained", name), None)
         del self.servers[name]
+
+    def _record(self, key: Key) -> object:
+        return self._records.get(key, REMOVE)
 
     def _renamed(self, fields: dict[str, Any]) -> dict[str, Any]:
         """A stored item's fields, with the name that the file now gives its switch, if that had connected."""
@@ -119,6 +137,7 @@ class Inventory:
             fields["switch"] = self.switch_name(dpid, fields["switch"], set())
         return fields
 
-    def _removal(self, kind: Kind, name: str) -> Record:
-        # An empty record keeps the file from bringing it back at the next start.
-        return kind, name, None if name in self._in_file else REMOVE
+    def _remove(self, kind: Kind, name: str) -> None:
+        self._records[kind, name] = None  # An empty record keeps the file from bringing it back at the next start.
+        if name not in self._in_file:
+            del self._records[kind, name]

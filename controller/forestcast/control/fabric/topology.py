@@ -40,17 +40,20 @@ class Topology:
         self._probed: set[int] | None = None
         self._terms: dict[tuple[Place, Place], tuple[float, float | None]] = {}
         self._edges: Counter[Place] = Counter()
+        self._declared: Counter[Place] = Counter()
+        self.leaving_servers: Counter[str] = Counter()
+        """Those that are being removed, which drains them meanwhile."""
 
     def switch(self, dpid: int, name_hint: str = "") -> Datapath:
         """The switch with this dpid, which is named when it is first met."""
         if dpid not in self.switches:
             name = self.inventory.switch_name(dpid, name_hint, set(self.dpids))
-            self.switches[dpid], self.dpids[name] = Datapath(dpid, name), dpid
+            self.switches.add(dpid, name)
+            self.dpids[name] = dpid
             self._fabric = None
-            declared: list[Host | Server] = [*self.inventory.hosts.values(), *self.inventory.servers.values()]
-            for item in declared:
-                if item.switch == name:
-                    self.pin(self.places(item))
+            places = Counter(place for item in self.inventory.on_switch(name) for place in self.places(item))
+            self._declared += places
+            self.pin(places.elements())
             for link in self.inventory.links_of(name):
                 if link.a_port and link.b_port and link.a in self.dpids and link.b in self.dpids:
                     ends = Place(self.dpids[link.a], link.a_port), Place(self.dpids[link.b], link.b_port)
@@ -72,12 +75,22 @@ class Topology:
         if change.after is not None:
             self._add_spans(change.after)
 
-    def terms_changed(self) -> None:
+    def inventory_changed(self) -> None:
+        """Follow the hosts and servers that are declared now."""
+        places = Counter(place for item in self.inventory.on_switch(None) for place in self.places(item))
+        self.pin((places - self._declared).elements())
+        self.unpin((self._declared - places).elements())
+        self._declared = places
+        self.silent_servers &= self.inventory.servers.keys()
+
+    def terms_changed(self) -> list[Place]:
+        """Follow the links' declared costs and capacities. Gives the lower end of each link whose cost is new."""
         self._terms.clear()
         self._fabric = None
-        for end, span in list(self.spans.items()):
-            if end < span.far:
-                self._add_spans(LiveLink(Place(*end), span.far, span.link.delay_ms, confirmed=span.confirmed))
+        before = {Place(*end): span for end, span in self.spans.items() if end < span.far}
+        for end, span in before.items():
+            self._add_spans(LiveLink(end, span.far, span.link.delay_ms, confirmed=span.confirmed))
+        return [end for end, span in before.items() if self.spans[end] != span]
 
     def cost(self, link: LiveLink) -> float:
         return self._link_terms(link)[0]
@@ -144,6 +157,12 @@ class Topology:
         if server.name in self.silent_servers and not excuse_silence:
             return f"server {server.name} takes packets and returns none"
         return None
+
+    def is_drained(self, server: Server) -> bool:
+        return server.drained or self.leaving_servers[server.name] > 0
+
+    def takes_sessions(self, server: Server) -> bool:
+        return not self.is_drained(server) and self.server_fault(server) is None
 
     def is_vouched_for(self, switch: Datapath) -> bool:
         """Whether the switch is known to be forwarding: it is connected, or it returns a neighbour's probes."""

@@ -1,89 +1,96 @@
-"""What operators can do with sessions. Each operation happens whole, or raises and changes nothing."""
+"""What operators can do with sessions. Each request is checked, and then put to the pipeline as an intent."""
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
-from forestcast.control.changes.pipeline import Editor, outline
-from forestcast.control.changes.routing import Query
-from forestcast.control.operations.inventory import Declarations
-from forestcast.control.parts import Parts
-from forestcast.control.reconcile.queue import Keeper
-from forestcast.control.reconcile.reoptimize import Improver
-from forestcast.control.sessions.describe import describe_session, summarise_session
-from forestcast.control.sessions.members import with_members
-from forestcast.control.sessions.model import Demand, Session
-from forestcast.control.sessions.views import SessionSummary, SessionView
+from forestcast.control.changes.pipeline import TRIES, Pipeline
+from forestcast.control.changes.query import Overtaken, Query
+from forestcast.control.changes.room import Room
+from forestcast.control.changes.routing import Router
+from forestcast.control.fabric.endpoints import Endpoints, as_address
+from forestcast.control.fabric.topology import Topology
+from forestcast.control.policy import Policy
+from forestcast.control.sessions.conflicts import check_apart
+from forestcast.control.sessions.describe import outline
+from forestcast.control.sessions.members import Members
+from forestcast.control.sessions.model import Demand, Layout, Session
+from forestcast.control.sessions.registry import Registry
+from forestcast.control.sessions.status import Status
+from forestcast.control.sessions.views import SessionView
+from forestcast.control.tasks import Lock
 from forestcast.errors import Conflict, InvalidInput, NotFound
+from forestcast.network.model import Host
 from forestcast.network.names import quoted, suggest
+from forestcast.planning.algorithms import ALGORITHMS
 from forestcast.planning.request import MAX_RECEIVERS, Receiver, Request, SessionPatch
 
+T = TypeVar("T")
+
+Located = Callable[[], dict[str, Host]]
+"""Gives a request's endpoints, or raises `_Moved` if they must be located again."""
+
 _NO_NEW_PLAN = {"priority", "open_to_joins", "receivers"}
-"""A change of only these edits the tree in place."""
+"""A change of only these is grafted onto the tree."""
 
 
-class Operator(Declarations):
-    def __init__(self, parts: Parts, editor: Editor, keeper: Keeper, improver: Improver) -> None:
-        super().__init__(parts, keeper, improver)
-        self._editor = editor
+class _Moved(Exception):
+    """A host that a request names has been declared anew, or removed, since it was located."""
 
-    def health(self) -> dict[str, Any]:
-        return {
-            "switches": sum(switch.connected for switch in self._parts.switches.values()),
-            "links": len(self._parts.topology.spans) // 2,
-            "sessions": len(self._registry.live()),
-            "store_error": self._registry.store_error,
-        }
 
-    def session(self, session_id: str) -> SessionView:
-        return self._view(self._registry.get(session_id))
+class SessionOperations:
+    """Owns the order of requests: one at a time for each session, and for each idempotency key."""
 
-    def session_ids(self) -> list[str]:
-        return [session.id for session in self._registry.live()]
-
-    def sessions(self, ids: Iterable[str]) -> list[SessionView]:
-        """Those of these sessions that still exist."""
-        views = []
-        for session_id in ids:
-            with suppress(NotFound):
-                views.append(self.session(session_id))
-        return views
-
-    def summaries(self) -> list[SessionSummary]:
-        return [summarise_session(self._registry.current(session)) for session in self._registry.live()]
+    def __init__(
+        self,
+        topology: Topology,
+        endpoints: Endpoints,
+        registry: Registry,
+        status: Status,
+        members: Members,
+        room: Room,
+        router: Router,
+        pipeline: Pipeline,
+        policy: Policy,
+        retry_stuck: Callable[[], None],
+    ) -> None:
+        self._topology, self._endpoints, self._registry, self._status = topology, endpoints, registry, status
+        self._members, self._room, self._router, self._pipeline = members, room, router, pipeline
+        self._policy, self._retry_stuck = policy, retry_stuck
+        self._key_locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
 
     async def preview(self, request: Request) -> dict[str, Any]:
         """The plan that a session would get now. The sessions of its own group are not in its way."""
-        demand = await self._locate(request)
-        return (await self._parts.router.route(Query(demand, demand.receivers.keys()), None, ())).plan.to_dict()
+        request = request.model_copy(update={"group": None})
+        demand = self._demand(request, await self._endpoints.locate(_endpoint_names(request)))
+        proposal = await self._router.route(Session(Layout.empty(demand), deque()), Query(demand, demand.receivers))
+        return proposal.plan.to_dict()
 
-    async def create_session(self, request: Request, key: str | None = None) -> SessionView:
+    async def create(self, request: Request, key: str | None = None) -> SessionView:
         """With a `key` that has been used for the same request, the session that was made then."""
         if request.group is None:
             raise InvalidInput("group: a session needs a multicast address, such as 239.1.1.1")
         _refuse_delay_blind(request)
-        if key is None:
-            return self._view(await self._editor.create(await self._locate(request), None, None))
-        digest = hashlib.sha256(json.dumps(request.to_dict(), sort_keys=True).encode()).hexdigest()
-        async with self._registry.key_lock(key):
-            session = self._registry.with_key(key)
+        digest = None if key is None else _digest(request)
+        async with Lock() if key is None else self._key_locks.setdefault(key, Lock()):
+            session = None if key is None else self._registry.with_key(key)
             if session is None:
-                return self._view(await self._editor.create(await self._locate(request), key, digest))
-            if session.digest != digest:
+                names = _endpoint_names(request)
+                session = await self._located(names, lambda hosts: self._create(request, hosts, key, digest))
+            elif session.digest != digest:
                 raise Conflict(f"this Idempotency-Key made session {session.id}, from a different request")
-            return self._view(session)
+        return self._status.view(session)
 
-    async def delete_session(self, session_id: str) -> None:
-        async with self._registry.lock(self._registry.get(session_id).group):
-            session = self._registry.get(session_id)
-            self._registry.erase(session)
-            await self._parts.updater.dismantle(session)
-        self._keeper.hope()
+    async def delete(self, session_id: str) -> None:
+        await self._pipeline.delete(self._registry.get(session_id))
+        self._retry_stuck()
 
-    async def patch_session(self, session_id: str, patch: SessionPatch) -> SessionView:
+    async def patch(self, session_id: str, patch: SessionPatch) -> SessionView:
         changes = {key: getattr(patch, key) for key in SessionPatch.model_fields if key in patch.model_fields_set}
 
         def patched(session: Session) -> Request:
@@ -96,7 +103,7 @@ class Operator(Declarations):
             return request
 
         told = [key if isinstance(value, tuple) else f"{key} to {json.dumps(value)}" for key, value in changes.items()]
-        return await self._change(session_id, patched, "changed", ", ".join(told))
+        return await self._revise(session_id, patched, "changed", ", ".join(told))
 
     async def join(self, session_id: str, receiver: Receiver) -> SessionView:
         def joined(session: Session) -> Request:
@@ -107,7 +114,7 @@ class Operator(Declarations):
             entry = receiver.host if receiver.delay_bound_ms is None else receiver
             return session.request.model_copy(update={"receivers": (*session.request.receivers, entry)})
 
-        return await self._change(session_id, joined, "joined", receiver.host)
+        return await self._revise(session_id, joined, "joined", receiver.host)
 
     async def leave(self, session_id: str, host: str) -> None:
         def left(session: Session) -> Request:
@@ -121,59 +128,93 @@ class Operator(Declarations):
             )
             return session.request.model_copy(update={"receivers": tuple(rest)})
 
-        await self._change(session_id, left, "left", host)
+        await self._revise(session_id, left, "left", host)
 
-    async def _change(
+    async def _create(self, request: Request, hosts: Located, key: str | None, digest: str | None) -> Session:
+        def intent(session: Session) -> Query:
+            demand = self._demand(request, hosts())
+            for other in self._registry.in_group(demand.group, but=session):
+                check_apart(Layout.empty(demand), other, self._topology)
+            return Query(self._members.current(session, demand), required=demand.receivers)
+
+        while True:
+            history = deque[Any](maxlen=self._policy.history_length)
+            session = Session(Layout.empty(self._demand(request, hosts())), history, key, digest)
+            try:
+                await self._pipeline.create(session, intent)
+                return session
+            except Conflict:  # With a session that is on its way out, or that may yet fail to be created?
+                rivals = [other for other in self._registry.in_group(session.group) if not other.live]
+                if not rivals:
+                    raise
+                async with rivals[0].request_lock, rivals[0].lock:
+                    pass
+
+    async def _revise(
         self, session_id: str, revise: Callable[[Session], Request], event: str, what: str
     ) -> SessionView:
-        async with self._registry.get(session_id).editing:
+        async with self._registry.get(session_id).request_lock:
             session = self._registry.get(session_id)
             request = revise(session)
-            changed = {key for key in Request.model_fields if getattr(request, key) != getattr(session.request, key)}
-            if not changed:
-                return self._view(session)
-            kept = session.demand.receivers
-            found = await self._parts.endpoints.locate(name for name in request.bounds() if name not in kept)
-            receivers = {name: kept.get(name) or found[name] for name in request.bounds()}
-            demand = replace(session.demand, request=request, receivers=receivers)
-            if "servers" in changed:
-                self._parts.router.check_servers(demand)
-            await (self._edit_in_place if changed <= _NO_NEW_PLAN else self._replan)(session, demand)
-            self._registry.note(session, event, f"{what}; now {outline(session.layout.plan)}")
-        self._keeper.hope()
-        return self._view(session)
+            if request != session.request:
+                new = [name for name in request.bounds() if name not in session.demand.receivers]
+                await self._located(
+                    new, lambda hosts: self._pipeline.request(session, lambda s: self._revision(s, request, hosts()))
+                )
+                self._status.note(self._registry.get(session_id), event, f"{what}; now {outline(session.layout.plan)}")
+                self._retry_stuck()
+            return self._status.view(session)
 
-    async def _edit_in_place(self, session: Session, demand: Demand) -> None:
-        async with self._registry.lock(session.group):
-            old = self._registry.current(self._registry.get(session.id)).layout
-            demand = with_members(self._parts, demand, session)
-            promised = old.demand.request.bounds()
-            asked = {name for name in demand.receivers if demand.bounds[name] != promised.get(name)}
-            required = asked | (session.working & demand.hosts.keys())
-            query = Query(demand, required, keep=old.plan, excused=old.plan.servers)
-            await self._editor.edit(session, query, store_first=True)
-            self._improver.after_edit(session, old)
+    def _revision(self, session: Session, request: Request, found: dict[str, Host]) -> Query:
+        """No receiver loses by it what it has now. One that is cut off does not stand in its way."""
+        old, health = session.layout, self._status.health(session)
+        receivers = {name: old.demand.receivers.get(name) or found[name] for name in request.bounds()}
+        demand = self._members.current(session, replace(old.demand, request=request, receivers=receivers))
+        changed = {key for key in Request.model_fields if getattr(request, key) != getattr(session.request, key)}
+        if "servers" in changed:
+            self._room.check_servers(demand)
+        if not changed <= _NO_NEW_PLAN:
+            return Query(demand, {*receivers, *health.working} - health.of_paths.having("cut"), health.reached)
+        promised = session.request.bounds()
+        asked = {name for name in receivers if demand.bounds[name] != promised.get(name)}
+        return Query(demand, asked | health.working, health.reached, keep=old.plan, excused=old.plan.servers)
 
-    async def _replan(self, session: Session, demand: Demand) -> None:
-        """A receiver that is cut off already does not stand in the way of a change."""
-        cut = self._registry.current(session).health.of_paths.having("cut")
-        await self._editor.replan(session, demand, {*demand.receivers, *session.working} - cut)
-        if session.home_cost is not None:  # It is still to go back when the network allows, but to what is unknown.
-            session.home_cost = 0
+    async def _located(self, names: Collection[str], act: Callable[[Located], Awaitable[T]]) -> T:
+        """Locate these endpoints and act on them; and start again if their declarations change before it is done."""
+        spellings = {*names, *filter(None, map(as_address, names))}
 
-    async def _locate(self, request: Request) -> Demand:
-        if request.source is None:
-            raise InvalidInput("source: name the host that sends the stream; only offline plans can do without")
-        names = request.bounds()
-        hosts = await self._parts.endpoints.locate([request.source, *names])
-        demand = Demand(request, hosts[request.source], {name: hosts[name] for name in names})
-        self._parts.router.check_servers(demand)
+        def declarations() -> list[Host]:
+            hosts = self._topology.inventory.hosts.values()
+            return [host for host in hosts if host.name in spellings or host.ip in spellings or host.ipv6 in spellings]
+
+        def unmoved() -> dict[str, Host]:
+            if declarations() != declared:
+                raise _Moved
+            return found
+
+        for _ in range(TRIES):
+            declared, found = declarations(), await self._endpoints.locate(names)
+            with suppress(_Moved):
+                return await act(unmoved)
+        raise Overtaken
+
+    def _demand(self, request: Request, hosts: dict[str, Host]) -> Demand:
+        source, *receivers = _endpoint_names(request)
+        demand = Demand(request, hosts[source], {name: hosts[name] for name in receivers})
+        self._room.check_servers(demand)
         return demand
 
-    def _view(self, session: Session) -> SessionView:
-        return describe_session(self._registry.current(session))
+
+def _endpoint_names(request: Request) -> list[str]:
+    if request.source is None:
+        raise InvalidInput("source: name the host that sends the stream; only offline plans can do without")
+    return [request.source, *request.bounds()]
+
+
+def _digest(request: Request) -> str:
+    return hashlib.sha256(json.dumps(request.to_dict(), sort_keys=True).encode()).hexdigest()
 
 
 def _refuse_delay_blind(request: Request) -> None:
-    if request.algorithm == "emcf":
-        raise InvalidInput("algorithm: emcf ignores delay, so it cannot keep a session's bound; it only makes plans")
+    if not ALGORITHMS[name := request.algorithm].keeps_bound:
+        raise InvalidInput(f"algorithm: {name} ignores delay, so it cannot keep a session's bound; it only makes plans")

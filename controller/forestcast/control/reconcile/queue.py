@@ -1,136 +1,95 @@
-"""Keep every session's promise: decide when each needs attention, and give it in order of priority."""
+"""The sessions that are due, and when each gets its turn. It knows nothing of what they need."""
 
-import math
-from collections.abc import Iterable
-from contextlib import suppress
+import heapq
+from collections.abc import Awaitable, Callable, Iterable
 
-from forestcast.control.fabric.datapaths import Datapath, SwitchFault
-from forestcast.control.parts import Parts
-from forestcast.control.reconcile.repair import Care, Repairer
 from forestcast.control.sessions.model import Session
-from forestcast.control.tasks import Future, wait_for_all
+from forestcast.control.sessions.status import Status
+from forestcast.control.tasks import Future, Loop
 
-CALM_WAKES_PER_TICK = 8
+CALM_TURNS_PER_TICK = 8
 """Good news can touch every session many times over, as after a restart, and must not crowd out the probes."""
 
-RUSH_SESSIONS, LONGEST_RUSH_S = 2 * CALM_WAKES_PER_TICK, 5.0
+RUSH_SESSIONS, LONGEST_RUSH_S = 2 * CALM_TURNS_PER_TICK, 5.0
+
+Reconcile = Callable[[Session], Awaitable[float | None]]
+"""Does what a session needs, and gives the loop's time at which to come again, if any."""
 
 
-class Keeper:
-    def __init__(self, parts: Parts, repairer: Repairer) -> None:
-        self._parts, self._repairer = parts, repairer
-        self._loop, self._registry, self._installer = parts.loop, parts.registry, parts.installer
-        self._urgent: dict[Session, None] = {}
-        self._calm: dict[Session, None] = {}
-        self._cares: dict[Session, Care] = {}
-        """Only of the sessions that have something outstanding."""
-        self._tending: dict[Session, Future[None]] = {}
-        self._hopeful = False
-        self._rush_began = -math.inf
+class ReconcileQueue:
+    """Owns the turns. A session has one at a time, and gets another if it is marked meanwhile."""
+
+    def __init__(self, loop: Loop, status: Status, retry_s: float) -> None:
+        self._loop, self._status, self._retry_s = loop, status, retry_s
+        self._urgent: set[Session] = set()
+        self._calm: set[Session] = set()
+        self._calm_order: list[tuple[int, float, int, Session]] = []
+        self._running: dict[Session, Future[None]] = {}
+        self._alarms: dict[Session, float] = {}
+        self._rush_began: float | None = None
+
+    def mark_due(self, sessions: list[Session], *, urgent: bool = True) -> None:
+        """Something has changed for these sessions. This is all that an event does."""
+        self._status.invalidate(sessions)
+        if urgent:
+            self._urgent.update(sessions)
+        else:
+            self.revisit(sessions)
+
+    def revisit(self, sessions: Iterable[Session]) -> None:
+        """Give these a turn when there is time: by priority, then in order of arrival."""
+        for session in sessions:
+            if session not in self._calm:
+                self._calm.add(session)
+                heapq.heappush(self._calm_order, (-session.request.priority, self._loop.time, session.number, session))
+
+    async def attend(self, sessions: list[Session]) -> None:
+        """Return once each of these has had a whole turn."""
+        self.mark_due(sessions)
+        for session in sessions:
+            await self._loop.until(lambda: session not in self._urgent)  # noqa: B023
+            if turn := self._running.get(session):
+                await turn
 
     @property
     def in_a_rush(self) -> bool:
-        return bool(self._tending) and self._loop.time < self._rush_began + LONGEST_RUSH_S
+        """A failure has just hit many sessions, and all that can wait for their repair should."""
+        return bool(self._running) and self._rush_began_within(LONGEST_RUSH_S)
 
-    def wake(self, sessions: Iterable[Session], *, urgent: bool = True) -> None:
-        """Something has changed for these sessions."""
-        for session in sessions:
-            session.stale = True
-            (self._urgent if urgent else self._calm)[session] = None
-
-    def hope(self) -> None:
-        """Something has come back or been freed, so what could not be put right may be now."""
-        self._hopeful = True
-
-    async def attend(self, sessions: list[Session]) -> None:
-        """Do at once whatever can be done for these sessions."""
-        await wait_for_all(self._loop.spawn(self._attend(session)) for session in _by_priority(sessions))
-
-    def on_read(self, switch: Datapath) -> None:
-        """Compare a switch's tables with the sessions: to adopt them after a restart, and to find what is amiss."""
-        sessions = set(self._registry.on_switch(switch.dpid))
-        orphans = []
-        for flow in switch.mirror.flows():
-            if (owner := self._registry.owner(flow.session, flow.match.group)) is None:
-                orphans.append(flow)
-            else:
-                sessions.add(owner)
-        self._parts.switches.tidy(switch, [write for flow in orphans for write in switch.mirror.remove(flow)])
-        for session in sorted(sessions, key=lambda session: session.number):
-            session.unchecked.add(switch.dpid)
-            if self._registry.lock(session.group).held:
-                self._calm[session] = None
-            elif self._installer.check(session) or switch.dpid in session.unconfirmed:
-                self.wake([session], urgent=switch.dpid in session.unconfirmed)
+    async def calm(self) -> None:
+        await self._loop.until(lambda: not self.in_a_rush)
 
     def tick(self) -> None:
-        if self._hopeful:
-            self._hopeful = False
-            for session, care in self._cares.items():
-                care.try_again()
-                if care.excused:
-                    self._calm[session] = None
-        if self._calm and not self.in_a_rush:  # Within one priority, first come is first served.
-            for session in sorted(self._calm, key=lambda session: -session.request.priority)[:CALM_WAKES_PER_TICK]:
-                self._urgent[session] = self._calm.pop(session)
+        for _ in range(0 if self.in_a_rush else min(CALM_TURNS_PER_TICK, len(self._calm))):
+            session = heapq.heappop(self._calm_order)[-1]
+            self._calm.remove(session)
+            self._urgent.add(session)
 
-    def start(self) -> bool:
+    def start_turns(self, reconcile: Reconcile) -> bool:
         """Start on the sessions that are due, and say whether there were any."""
-        if not (due := self._urgent.keys() - self._tending.keys()):
-            return False
+        due = [session for session in self._urgent if session not in self._running]
         # One rush cannot follow at once on another, so that nothing waits for ever.
-        if len(due) >= RUSH_SESSIONS and self._loop.time > self._rush_began + 2 * LONGEST_RUSH_S:
+        if len(due) >= RUSH_SESSIONS and not self._rush_began_within(2 * LONGEST_RUSH_S):
             self._rush_began = self._loop.time
-        for session in _by_priority(due):
-            del self._urgent[session]
-            self._calm.pop(session, None)
-            self._tending[session] = self._loop.background(self._tend(session))
-        return True
+        for session in sorted(due, key=lambda session: (-session.request.priority, session.number)):
+            self._urgent.remove(session)
+            if session.live:
+                self._running[session] = self._loop.background(self._take_turn(session, reconcile))
+        return bool(due)
 
-    async def _attend(self, session: Session) -> None:
-        while session in self._tending:
-            await self._tending[session]
-        self._cares.setdefault(session, Care()).try_again()
-        session.stale = True
-        self._tending[session] = self._loop.background(self._tend(session))
-        await self._tending[session]
-
-    async def _tend(self, session: Session) -> None:
-        care = self._cares.setdefault(session, Care())
-        due = self._loop.time + self._parts.policy.retry_s
+    async def _take_turn(self, session: Session, reconcile: Reconcile) -> None:
+        again_at: float | None = self._loop.time + self._retry_s
         try:
-            async with self._registry.lock(session.group):
-                if session.live:
-                    self._installer.check(session)
-                    await self._repairer.put_right(session, care)
-                    await self._sweep(session)
-            due = self._next_due(session, care) if session.live else math.inf
+            again_at = await reconcile(session)
         finally:
-            del self._tending[session]
-            self._set_alarm(session, care, due)
+            del self._running[session]
+            if again_at is not None and not self._loop.time < self._alarms.get(session, -1) <= again_at:
+                self._alarms[session] = again_at
+                self._loop.later(again_at - self._loop.time, lambda: self._ring(session))
 
-    async def _sweep(self, session: Session) -> None:
-        # After a crash, the switches must still hold the rules of the layout that is in the store.
-        if session.retiring and (session.number not in self._registry.unsaved or self._registry.store_error):
-            with suppress(SwitchFault):
-                await self._installer.sweep(session)
+    def _ring(self, session: Session) -> None:
+        self._alarms.pop(session, None)
+        self.revisit([session])
 
-    def _next_due(self, session: Session, care: Care) -> float:
-        now, policy = self._loop.time, self._parts.policy
-        times = [care.due(now)]
-        if session.retiring and not session.unconfirmed:
-            times.append(min(session.retiring.values()))
-        if session.presumed_members:
-            times.append(now + policy.retry_s)
-        return max(min(times), now + 0.05)
-
-    def _set_alarm(self, session: Session, care: Care, due: float) -> None:
-        if due == math.inf:
-            del self._cares[session]
-        elif not self._loop.time < care.alarm_at <= due:
-            care.alarm_at = due
-            self._loop.later(due - self._loop.time, lambda: self._calm.setdefault(session))
-
-
-def _by_priority(sessions: Iterable[Session]) -> list[Session]:
-    return sorted(sessions, key=lambda session: (-session.request.priority, session.number))
+    def _rush_began_within(self, seconds: float) -> bool:
+        return self._rush_began is not None and self._loop.time < self._rush_began + seconds

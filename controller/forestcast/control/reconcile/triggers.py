@@ -1,76 +1,131 @@
-"""From what happens in the network to the sessions that it touches, and only those."""
+"""From what happens in the network to the sessions that it touches, and only those. An event only marks them due."""
 
 import logging
-import math
+from collections.abc import Callable
 
-from forestcast.control.fabric.topology import link_id
+from forestcast.control.changes.installer import Installer
+from forestcast.control.fabric.datapaths import Datapath
+from forestcast.control.fabric.lost_links import Losses
+from forestcast.control.fabric.topology import Topology, link_id
 from forestcast.control.messages import FlowLost, Notice, PortChanged, SwitchDown, SwitchUp
-from forestcast.control.parts import Parts
-from forestcast.control.reconcile.queue import Keeper
-from forestcast.control.reconcile.reoptimize import Improver
+from forestcast.control.outbox import Outbox
+from forestcast.control.reconcile.queue import ReconcileQueue
+from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.registry import Registry
+from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.tasks import Loop
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 
 log = logging.getLogger(__name__)
 
 
-class News:
-    def __init__(self, parts: Parts, keeper: Keeper, improver: Improver) -> None:
-        self._parts, self._keeper, self._improver = parts, keeper, improver
-        self._loop, self._topology, self._registry = parts.loop, parts.topology, parts.registry
-        self._lost_at: dict[Place, float] = {}
+class Triggers:
+    """Owns no state. `end_waits` gives the sessions that are stuck, and lets them try again."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        outbox: Outbox,
+        topology: Topology,
+        losses: Losses,
+        ledger: Ledger,
+        registry: Registry,
+        installer: Installer,
+        queue: ReconcileQueue,
+        end_waits: Callable[[], list[Session]],
+    ) -> None:
+        self._loop, self._outbox, self._topology, self._losses, self._ledger = loop, outbox, topology, losses, ledger
+        self._registry, self._installer, self._queue, self._end_waits = registry, installer, queue, end_waits
+        self._discovery, self._switches = topology.discovery, topology.switches
 
     def switch_up(self, event: SwitchUp) -> None:
-        self._parts.inventory.note_bridge(event.dpid, event.bridge_name)
-        switch = self._topology.switch(event.dpid)
-        self._parts.discovery.switch_up(event.dpid, event.ports, self._loop.now)
-        self._parts.switches.connect(switch, event)
-        self._tell(f"switch {switch.name} (dpid {switch.dpid}) connected")
-        self._keeper.wake(self._registry.on_switch(event.dpid), urgent=False)
-        self._improved(since=math.inf)
+        self._topology.inventory.note_bridge(event.dpid, event.bridge_name)
+        switch, sessions = self._topology.switch(event.dpid), self._registry.on_switch(event.dpid)
+        self._discovery.switch_up(event.dpid, event.ports, self._loop.now)
+        self._switches.connect(switch, event)
+        self._ledger.ports_changed()
+        self._installer.doubt(sessions, event.dpid)
+        self.tell(f"switch {switch.name} (dpid {switch.dpid}) connected")
+        self._queue.mark_due(sessions, urgent=False)
+        self.retry_stuck()
 
     def switch_down(self, event: SwitchDown) -> None:
-        if (switch := self._parts.switches.get(event.dpid)) is None or not switch.connected:
+        if (switch := self._switches.get(event.dpid)) is None or not switch.connected:
             return
-        self._parts.discovery.switch_down(event.dpid, self._loop.now)
-        self._parts.switches.disconnect(switch)
+        self._discovery.switch_down(event.dpid, self._loop.now)
+        self._switches.disconnect(switch)
         cause = f": {event.cause}" if event.cause else ""
-        self._tell(f"switch {switch.name} (dpid {switch.dpid}) lost its control channel{cause}", logging.WARNING)
-        self._keeper.wake(self._registry.on_switch(event.dpid), urgent=False)
+        self.tell(f"switch {switch.name} (dpid {switch.dpid}) lost its control channel{cause}", logging.WARNING)
+        self._queue.mark_due(self._registry.on_switch(event.dpid), urgent=False)
+
+    def switch_read(self, switch: Datapath) -> None:
+        """Compare a switch's tables with the sessions: to adopt them after a restart, and to find what is amiss."""
+        orphans, astray = [], []
+        for flow in switch.mirror.flows():
+            if (owner := self._registry.owner(flow.session, flow.match.group)) is None:
+                orphans.append(flow)
+            elif self._installer.retire_stray(owner, switch.dpid, flow.match):
+                astray.append(owner)
+        self._switches.tidy(switch, [write for flow in orphans for write in switch.mirror.remove(flow)])
+        self._queue.revisit(astray)
+        for session in self._registry.on_switch(switch.dpid):
+            if self._installer.verify(session, [switch.dpid]) or switch.dpid in session.unconfirmed:
+                self._queue.mark_due([session], urgent=switch.dpid in session.unconfirmed)
 
     def port_changed(self, event: PortChanged) -> None:
-        discovery, place = self._parts.discovery, Place(event.dpid, event.port.number)
-        before, had_link = discovery.port(place), discovery.link_at(place) is not None
-        discovery.port_changed(event.dpid, event.port, self._loop.now)
-        if had_link or event.dpid not in self._parts.switches or (before is not None and before.up == event.port.up):
+        place = Place(event.dpid, event.port.number)
+        before, had_link = self._discovery.port(place), self._discovery.link_at(place) is not None
+        self._discovery.port_changed(event.dpid, event.port, self._loop.now)
+        if before is None or before.speed_mbps != event.port.speed_mbps:
+            self._ledger.ports_changed()
+        if had_link or event.dpid not in self._switches or (before is not None and before.up == event.port.up):
             return
         if self._topology.is_pinned(place):
-            self._tell(f"{self._topology.describe(place)} is {'up' if event.port.up else 'down'}")
-        for server in self._parts.inventory.servers.values():
+            self.tell(f"{self._topology.describe(place)} is {'up' if event.port.up else 'down'}")
+        for server in self._topology.inventory.servers.values():
             if place in self._topology.places(server):
                 self._topology.silent_servers.discard(server.name)  # It has been restarted, or its port says enough.
-        self._keeper.wake(self._registry.on_switch(event.dpid))
+        self._queue.mark_due(self._registry.on_port(place))
         if event.port.up:
-            self._improved(since=math.inf)
+            self.retry_stuck()
 
     def flow_lost(self, event: FlowLost) -> None:
-        switch = self._parts.switches.get(event.dpid)
+        switch = self._switches.get(event.dpid)
         if switch is not None and switch.mirror.flow(event.match) is not None:
-            self._parts.switches.read(switch)
+            self._switches.read(switch)
 
     def server_changed(self, name: str) -> None:
-        self._keeper.wake(self._registry.through(name))
+        self._queue.mark_due(self._registry.using(name))
         if name in self._topology.silent_servers:
-            self._tell(f"server {name} takes packets and returns none", logging.WARNING)
+            self.tell(f"server {name} takes packets and returns none", logging.WARNING)
         else:
-            self._tell(f"server {name} returns packets again")
-            self._improved(since=math.inf)
+            self.tell(f"server {name} returns packets again")
+            self.retry_stuck()
+
+    def declaration_changed(self, name: str | None) -> None:
+        """Of this host or server, or with None of a link."""
+        if name is None:
+            touched = [s for end in self._topology.terms_changed() for s in self._registry.over_link(end)]
+        else:
+            self._topology.inventory_changed()
+            touched = self._registry.using(name)
+        self._queue.mark_due(touched, urgent=False)
+        self.retry_stuck()
 
     def take_discoveries(self) -> None:
-        for change in self._parts.discovery.take_changes():
+        for change in self._discovery.take_changes():
             if isinstance(change, LinkChanged):
                 self._link_changed(change)
             else:
-                self._keeper.wake(s for s in self._registry.in_group(change.group) if s.request.open_to_joins)
+                self._queue.mark_due([s for s in self._registry.in_group(change.group) if s.request.open_to_joins])
+
+    def retry_stuck(self) -> None:
+        """Something has come back or been freed, so what could not be put right may be now."""
+        self._queue.revisit(self._end_waits())
+
+    def tell(self, news: str, level: int = logging.INFO) -> None:
+        log.log(level, "%s", news)
+        self._outbox.send(Notice("topology", {"message": news}))
 
     def _link_changed(self, change: LinkChanged) -> None:
         before, after = change.before, change.after
@@ -78,34 +133,25 @@ class News:
         if link is None:
             return
         self._topology.link_changed(change)
-        self._parts.losses.note(change)
+        self._losses.note(change)
         sessions, name = self._registry.over_link(link.a), self._name(link)
-        self._keeper.wake(sessions, urgent=after is None)
+        self._queue.mark_due(sessions, urgent=after is None)
         if bool(before and before.confirmed) != bool(after and after.confirmed):
             # Without a control channel, a switch is known to work only by its links.
             for end in link.a, link.b:
-                if not self._parts.switches[end.dpid].connected:
-                    self._keeper.wake(self._registry.on_switch(end.dpid), urgent=False)
+                if not self._switches[end.dpid].connected:
+                    self._queue.mark_due(self._registry.on_switch(end.dpid), urgent=False)
         if after is None:
-            self._lost_at[link.a] = self._loop.time
-            self._tell(f"{name} is down: {change.cause}", logging.WARNING)
+            self.tell(f"{name} is down: {change.cause}", logging.WARNING)
         elif before is None:
-            self._tell(f"{name} is up, with a delay of {after.delay_ms:.4g} ms")
-            self._improved(since=self._lost_at.pop(link.a, 0))
+            self.tell(f"{name} is up, with a delay of {after.delay_ms:.4g} ms")
+            self.retry_stuck()
         elif before.confirmed == after.confirmed:
             news = f"{name} now has a delay of {after.delay_ms:.4g} ms, not {before.delay_ms:.4g}"
-            self._tell(news, logging.INFO if sessions else logging.DEBUG)
+            self.tell(news, logging.INFO if sessions else logging.DEBUG)
             if after.delay_ms < before.delay_ms:
-                self._improved(since=math.inf)
-
-    def _improved(self, since: float) -> None:
-        self._keeper.hope()
-        self._improver.network_improved(since)
+                self.retry_stuck()
 
     def _name(self, link: LiveLink) -> str:
-        a, b = (self._parts.switches[end.dpid].name for end in (link.a, link.b))
+        a, b = (self._switches[end.dpid].name for end in (link.a, link.b))
         return f"link {a} to {b} ({link_id(link)})"
-
-    def _tell(self, news: str, level: int = logging.INFO) -> None:
-        log.log(level, "%s", news)
-        self._parts.outbox.send(Notice("topology", {"message": news}))

@@ -4,9 +4,8 @@ Inside the network, tags keep such sessions apart. The danger is where packets c
 server that is not transparent.
 """
 
-from forestcast.control.fabric.endpoints import address_for
 from forestcast.control.fabric.topology import Topology
-from forestcast.control.sessions.model import Layout, Session
+from forestcast.control.sessions.model import Layout, Session, address_for
 from forestcast.discovery.facts import Place
 from forestcast.errors import Conflict
 
@@ -21,6 +20,11 @@ def endpoint_ports(layout: Layout, topology: Topology) -> set[Place]:
     return {topology.place(host) for host in (layout.demand.source, *layout.demand.hosts.values())}
 
 
+def claimed_ports(session: Session, topology: Topology) -> set[Place]:
+    """The ports on which another session of the group cannot have an untagged server."""
+    return {place for one in session.layouts for place in server_ports_in_use(one) | endpoint_ports(one, topology)}
+
+
 def check_apart(layout: Layout, other: Session, topology: Topology) -> None:
     """Raise Conflict unless `layout` can run beside another session of the same group."""
     source, other_source, group = layout.demand.source, other.demand.source, other.group
@@ -33,8 +37,8 @@ def check_apart(layout: Layout, other: Session, topology: Topology) -> None:
                 f"session {other.id} carries group {group} from the same port, {topology.place(source)}; "
                 "the switch can tell two sources apart there only if both have a known address"
             )
-    mine, theirs = server_ports_in_use(layout), server_ports_in_use(other.layout)
-    shared = mine & (theirs | endpoint_ports(other.layout, topology)) | theirs & endpoint_ports(layout, topology)
+    theirs = {place for one in other.layouts for place in server_ports_in_use(one)}
+    shared = server_ports_in_use(layout) & claimed_ports(other, topology) | theirs & endpoint_ports(layout, topology)
     if shared:
         raise Conflict(
             f"session {other.id} also uses {topology.describe(min(shared))} for group {group}, "

@@ -1,6 +1,5 @@
 """Sessions and the topology as operators see them."""
 
-from collections import Counter
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any, cast
@@ -8,7 +7,9 @@ from typing import Any, cast
 from forestcast.control.fabric.datapaths import Datapath
 from forestcast.control.fabric.lost_links import Loss
 from forestcast.control.fabric.topology import Topology, link_id
+from forestcast.control.sessions.health import Health
 from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
 from forestcast.control.sessions.views import (
     HostView,
@@ -22,28 +23,38 @@ from forestcast.control.sessions.views import (
 )
 from forestcast.discovery.facts import LiveLink
 from forestcast.network.model import Host, Server
+from forestcast.network.names import first_few
+from forestcast.planning.result import Plan
 
 
 def describe_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
 
 
-def describe_session(session: Session) -> SessionView:
-    health = session.health
+def outline(plan: Plan) -> str:
+    """A plan in a few words, for a session's history."""
+    if not plan.receivers:
+        return "no receiver is served"
+    servers = f" through {first_few(plan.servers)}" if plan.servers else ""
+    return f"cost {plan.cost:g}{servers}, at most {plan.max_delay_ms:.4g} ms"
+
+
+def describe_session(session: Session, health: Health, notices: list[str]) -> SessionView:
     return {
         "id": session.id,
         "state": health.state,
         "request": session.request.to_dict(),
-        "plan": _plan_today(session),
+        "plan": _plan_today(session.layout.plan, health),
         "members": list(session.demand.members),
         "problems": [{"receiver": name, "cause": trouble.cause} for name, trouble in health.troubles.items()],
+        "notices": notices,
         "history": list(session.history),
         "traffic": {"packets": session.packets, "bytes": session.bytes},
     }
 
 
-def summarise_session(session: Session) -> SessionSummary:
-    bounds, health = session.demand.bounds, session.health
+def summarise_session(session: Session, health: Health) -> SessionSummary:
+    bounds = session.demand.bounds
     return {
         "id": session.id,
         "state": health.state,
@@ -56,9 +67,8 @@ def summarise_session(session: Session) -> SessionSummary:
     }
 
 
-def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], sessions: list[Session]) -> TopologyView:
+def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], registry: Registry) -> TopologyView:
     inventory = topology.inventory
-    users = Counter(name for session in sessions for name in session.layout.plan.servers)
     links = sorted(topology.discovery.links(), key=lambda link: link.a)
     # A switch that has gone stays on the map only while a link still leads to it.
     linked = {end.dpid for link in links for end in (link.a, link.b)}
@@ -75,7 +85,7 @@ def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], se
         "links": [describe_link(link, topology, ledger) for link in links],
         "lost_links": [_describe_loss(loss, topology) for loss in losses],
         "hosts": hosts,
-        "servers": [describe_server(item, topology, ledger, users[name]) for name, item in inventory.servers.items()],
+        "servers": [describe_server(server, topology, ledger, registry) for server in inventory.servers.values()],
     }
 
 
@@ -104,7 +114,8 @@ def describe_host(host: Host, topology: Topology) -> HostView:
     return {"name": host.name, "switch": host.switch, "port": port, "ip": host.ip, "ipv6": host.ipv6, "learned": False}
 
 
-def describe_server(server: Server, topology: Topology, ledger: Ledger, sessions: int) -> ServerView:
+def describe_server(server: Server, topology: Topology, ledger: Ledger, registry: Registry) -> ServerView:
+    sessions = len(registry.using(server.name))
     if server.name in topology.silent_servers:
         state = "silent"
     elif topology.server_fault(server):
@@ -141,8 +152,8 @@ def _describe_switch(switch: Datapath, topology: Topology) -> SwitchView:
     }
 
 
-def _plan_today(session: Session) -> dict[str, Any]:
+def _plan_today(plan: Plan, health: Health) -> dict[str, Any]:
     """The plan with today's delays and cost, less the receivers whose path is broken."""
-    plan, delays_ms = session.layout.plan, session.health.delays_ms
+    delays_ms = health.delays_ms
     receivers = tuple(replace(r, delay_ms=round(delays_ms[r.name], 9)) for r in plan.receivers if r.name in delays_ms)
-    return replace(plan, cost=session.health.cost, receivers=receivers).to_dict()
+    return replace(plan, cost=health.cost, receivers=receivers).to_dict()

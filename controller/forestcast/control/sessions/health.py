@@ -1,24 +1,69 @@
 """Judge a layout against the network as it is now. This alone decides whether a session is `active`."""
 
-from collections.abc import Container, Mapping
+from collections import defaultdict
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 from forestcast.control.fabric.topology import Topology
-from forestcast.control.sessions.model import Health, Layout, Trouble
+from forestcast.control.sessions.model import Layout
 from forestcast.control.sessions.views import State
 from forestcast.discovery.facts import Place
+from forestcast.network.names import first_few
 from forestcast.rules.tree import Node
+
+_MOST_CAUSES = 4
+
+
+class Trouble(NamedTuple):
+    """`cut`: it gets nothing. `late`: it is over its bound. `unconfirmed`: the controller cannot tell."""
+
+    kind: Literal["cut", "late", "unconfirmed"]
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    state: State = "down"
+    troubles: Mapping[str, Trouble] = field(default_factory=dict)
+    delays_ms: Mapping[str, float] = field(default_factory=dict)
+    """For each receiver whose path is whole."""
+    cost: float = 0
+    with_source: "Health | None" = None
+    """While the source is cut off, what the session would be if it were not."""
+
+    @property
+    def of_paths(self) -> "Health":
+        """What changes go by. A source that is away costs no receiver its path."""
+        return self.with_source or self
+
+    @property
+    def reached(self) -> set[str]:
+        """The receivers that, for all the controller knows, have a whole path. Late is better than never."""
+        return set(self.of_paths.delays_ms)
+
+    @property
+    def working(self) -> set[str]:
+        """Those of them whose path is timely. No change may cost them that."""
+        return self.reached - self.of_paths.having("late")
+
+    def having(self, *kinds: str) -> set[str]:
+        return {name for name, trouble in self.troubles.items() if trouble.kind in kinds}
+
+    def summary(self, names: Iterable[str] | None = None) -> str:
+        """The troubles of these receivers, or of all, in one line of bounded length."""
+        by_cause: dict[str, list[str]] = defaultdict(list)
+        for name in self.troubles if names is None else sorted(names):
+            by_cause[self.troubles[name].cause].append(name)
+        lines = [f"{first_few(names)}: {cause}" for cause, names in by_cause.items()]
+        return "; ".join(lines[:_MOST_CAUSES]) + (" and more" if len(lines) > _MOST_CAUSES else "")
+
 
 _Step = tuple[float, float, Trouble | None]
 """The delay and cost of entering a node, and what is wrong with doing so."""
 
 
-def assess(
-    layout: Layout,
-    topology: Topology,
-    unconfirmed: Container[int],
-    unserved: Mapping[str, str],
-    excused: Container[str] = (),
-) -> Health:
+def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excused: Container[str] = ()) -> Health:
     """Follow the tree from the source, adding up measured delays and carrying each fault down to the receivers.
 
     Servers that are `excused` count as working although they are silent.
@@ -51,7 +96,7 @@ def assess(
         if fault := topology.port_fault(place):
             troubles[name] = Trouble("cut", fault)
         elif name not in planned:
-            troubles[name] = Trouble("cut", unserved.get(name, "no plan reaches it"))
+            troubles[name] = Trouble("cut", layout.unserved.get(name, "no plan reaches it"))
         else:
             delay_ms, trouble = reached[exits[place]]
             cost += host.cost
@@ -89,7 +134,7 @@ def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused
     if server is None:
         return 0, 0, Trouble("cut", f"server {node.server} is no longer in the inventory")
     chain = layout.demand.request.chain
-    wiring = topology.dpids.get(server.switch), server.port, server.return_port or server.port, server.transparent
+    wiring = topology.dpids.get(server.switch), server.port, server.return_port or server.port, server.carries_tags
     if wiring != (node.dpid, node.parent_port, node.in_port, node.tag is not None) or (
         chain and server.functions != chain[parent.stage : node.stage]
     ):

@@ -1,13 +1,15 @@
-"""A session: what was asked for, how it is served, and how it is doing."""
+"""A session: what was asked for, and how it is served."""
 
-import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from forestcast.control.sessions.views import HistoryView, State
+from forestcast.control.fabric.snapshots import Snapshot
+from forestcast.control.sessions.reservations import Usage, usage_of
+from forestcast.control.sessions.views import HistoryView
 from forestcast.control.tasks import Lock
 from forestcast.network.model import Host
 from forestcast.planning.request import Request
@@ -16,6 +18,11 @@ from forestcast.rules.entries import Match
 from forestcast.rules.tree import Rule, Tree, compile_rules
 
 NO_PLAN = Plan("none", 0, (), (), ())
+
+
+def address_for(host: Host, group: str) -> str | None:
+    """The host's address in the group's family, if it is known."""
+    return host.ipv6 if ":" in group else host.ip
 
 
 @dataclass(frozen=True)
@@ -43,14 +50,50 @@ class Demand:
     def has_chain(self) -> bool:
         return bool(self.request.chain or self.request.servers)
 
+    def bare_tree(self) -> Tree:
+        mbps = self.request.bandwidth_mbps
+        return Tree(self.group, address_for(self.source, self.group), max(round(mbps * 1000), 1) if mbps else None)
+
+
+class Displacement(NamedTuple):
+    """A link or server that failed, slowed down or was drained, and so forced the session off it."""
+
+    resource: str | None
+    """Its key in a snapshot. None if the session comes from a store of format 1, which did not say."""
+    delay_ms: float | None
+    """The delay that it had."""
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class Basis:
+    """The facts under which a plan was made. Compared with today's, they say whether a cheaper one may be had."""
+
+    snapshot: Snapshot | None = None
+    """The network that the session was last planned afresh for."""
+    shortages: Mapping[str, int] = field(default_factory=dict)
+    """What other sessions had left too little of then, and how many times the plan could still use each."""
+    grafted: Literal["repair", "edit"] | None = None
+    """Why the tree has been patched since."""
+    displacements: tuple[Displacement, ...] = ()
+    forgone_cost: float | None = None
+    """The cost of a cheaper plan that was not taken, because the move would have put packets at risk."""
+
 
 @dataclass(frozen=True)
 class Layout:
-    """A demand, its plan and its labelled tree. They are only ever replaced together."""
+    """A demand, its plan and its tagged tree. They are only ever replaced together."""
 
     demand: Demand
     plan: Plan
     tree: Tree
+    unserved: Mapping[str, str] = field(default_factory=dict)
+    """Why the planner left out each receiver that it did."""
+    basis: Basis = field(default_factory=Basis)
+
+    @classmethod
+    def empty(cls, demand: Demand) -> "Layout":
+        return cls(demand, NO_PLAN, demand.bare_tree())
 
     @cached_property
     def rules(self) -> dict[int, tuple[Rule, ...]]:
@@ -60,81 +103,66 @@ class Layout:
             rules[rule.dpid] = (*rules.get(rule.dpid, ()), rule)
         return rules
 
+    @cached_property
+    def usage(self) -> Usage:
+        mbps = self.demand.request.bandwidth_mbps
+        return usage_of(self.tree, mbps) if mbps else Counter()
+
     def wants(self, dpid: int, match: Match) -> bool:
         return match in [rule.match for rule in self.rules.get(dpid, ())]
 
-    def emptied(self) -> "Layout":
-        return Layout(self.demand, NO_PLAN, self.tree._replace(nodes=()))
 
+class Phase(Enum):
+    """A session passes through these once, in this order. Only a live one is shown, repaired or changed."""
 
-class Trouble(NamedTuple):
-    """`cut`: it gets nothing. `late`: it is over its bound. `unconfirmed`: the controller cannot tell."""
-
-    kind: Literal["cut", "late", "unconfirmed"]
-    cause: str
-
-
-@dataclass(frozen=True, slots=True)
-class Health:
-    """A layout judged against the network as it is now."""
-
-    state: State = "down"
-    troubles: Mapping[str, Trouble] = field(default_factory=dict)
-    delays_ms: Mapping[str, float] = field(default_factory=dict)
-    """For each receiver whose path is whole."""
-    cost: float = 0
-    with_source: "Health | None" = None
-    """While the source is cut off, what the session would be if it were not."""
-
-    @property
-    def of_paths(self) -> "Health":
-        """What changes go by. A source that is away costs no receiver its path."""
-        return self.with_source or self
-
-    def having(self, *kinds: str) -> set[str]:
-        return {name for name, trouble in self.troubles.items() if trouble.kind in kinds}
+    CREATING = auto()
+    LIVE = auto()
+    DELETING = auto()
 
 
 @dataclass(eq=False)
 class Session:
-    number: int
+    """Each group of fields below has one writer."""
+
     layout: Layout
     history: deque[HistoryView]
     key: str | None = None
     """The idempotency key that it was created with."""
     digest: str | None = None
     """Of the request that came with that key."""
-    live: bool = False
-    """False while it is being created or deleted."""
-    health: Health = field(default_factory=Health)
-    stale: bool = False
-    """The network has changed since `health` was judged."""
-    unserved: Mapping[str, str] = field(default_factory=dict)
-    """Why the planner left out each receiver that it did."""
-    editing: Lock = field(default_factory=Lock)
-    """Keeps operators' changes in order, without holding up a repair while one is being planned."""
+    lock: Lock = field(default_factory=Lock)
+    """Held by the one change that may write its rules. A search for a fresh plan runs without it."""
+    request_lock: Lock = field(default_factory=Lock)
+    """Keeps operators' requests in order. No repair waits for it."""
 
+    # Written by the registry, when `changes/transaction.py` tells it to; and so is `layout`.
+    number: int = 0
+    """Given when its first plan is admitted."""
+    phase: Phase = Phase.CREATING
+    claims: tuple[Layout, ...] = ()
+    """Layouts that it is moving to, or may have to go back to. Their bandwidth, tags and servers are kept for it."""
+
+    # Written by the installer.
     unconfirmed: set[int] = field(default_factory=set)
-    """Switches not known to hold this layout's rules."""
-    unchecked: set[int] = field(default_factory=set)
-    """Switches that were read during an update, and have yet to be compared with the layout."""
+    """Switches not known to hold the layout's rules."""
     retiring: dict[tuple[int, Match], float] = field(default_factory=dict)
     """Flows that are no longer wanted, by dpid and match, and when each will have drained."""
 
-    planned_at: float = -math.inf
-    home_cost: float | None = None
-    """What it cost before a failure or a drain moved it, until it is that cheap again.
-
-    0 once an operator has had it planned afresh since: a saving can then no longer be told from a way back.
-    """
-    presumed_members: set[str] = field(default_factory=set)
-    """Members restored from the store that have not reported since."""
+    # Written by the traffic counter.
     packets: int = 0
     bytes: int = 0
 
     @property
     def id(self) -> str:
         return str(self.number)
+
+    @property
+    def live(self) -> bool:
+        return self.phase is Phase.LIVE
+
+    @property
+    def layouts(self) -> tuple[Layout, ...]:
+        return self.layout, *self.claims
 
     @property
     def demand(self) -> Demand:
@@ -147,13 +175,3 @@ class Session:
     @property
     def group(self) -> str:
         return self.layout.tree.group
-
-    @property
-    def reached(self) -> set[str]:
-        """The receivers that, for all the controller knows, have a whole path. Late is better than never."""
-        return set(self.health.of_paths.delays_ms)
-
-    @property
-    def working(self) -> set[str]:
-        """Those of them whose path is timely. No change may cost them that."""
-        return self.reached - self.health.of_paths.having("late")

@@ -37,6 +37,8 @@ class SessionView(TypedDict):
     members: list[str]
     """Receivers that joined by IGMP or MLD, and so are in the plan but not in the request."""
     problems: list[ProblemView]
+    notices: list[str]
+    """What does not change `state`, but the operator should know."""
     history: list[HistoryView]
     traffic: TrafficView
 

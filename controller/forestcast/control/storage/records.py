@@ -1,20 +1,26 @@
-"""A session as the store keeps it, in format 1. The rules are stored as the labelled tree, so a restart adopts them."""
+"""A session as the store keeps it. The rules are stored as the tagged tree, so a restart adopts them.
+
+Format 2 has `basis` where format 1 had `home_cost`. Both are read, and a record is migrated when it is next written.
+"""
 
 from collections import deque
-from collections.abc import Callable
-from dataclasses import astuple, replace
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from operator import attrgetter
 from typing import Any
 
+from forestcast.control.fabric.snapshots import Snapshot
 from forestcast.control.interning import shared
-from forestcast.control.sessions.model import Demand, Layout, Session
+from forestcast.control.sessions.model import Basis, Demand, Displacement, Layout, Session
 from forestcast.network.model import Host
 from forestcast.planning.request import parse_request
 from forestcast.planning.result import Delivery, Hop, Plan, Visit
 from forestcast.rules.tree import Node, Tree
 
 
-def to_record(session: Session, layout: Layout, dpids: dict[str, int]) -> dict[str, Any]:
-    demand, plan, tree = layout.demand, layout.plan, layout.tree
+def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
+    layout = session.layout
+    demand, plan, tree, basis = layout.demand, layout.plan, layout.tree, layout.basis
     switches = {demand.source.switch, *(host.switch for host in demand.hosts.values()), *(h.head for h in plan.links)}
     return {
         "key": session.key,
@@ -34,14 +40,24 @@ def to_record(session: Session, layout: Layout, dpids: dict[str, int]) -> dict[s
             "receivers": [(r.name, r.delay_ms, r.bound_ms, r.path, r.servers) for r in plan.receivers],
         },
         "tree": {"source_ip": tree.source_ip, "kbps": tree.kbps, "nodes": tree.nodes},
-        "unserved": dict(session.unserved),
-        "home_cost": session.home_cost,
+        "unserved": dict(layout.unserved),
+        "basis": {
+            "snapshot": basis.snapshot and basis.snapshot.id,
+            "shortages": basis.shortages,
+            "grafted": basis.grafted,
+            "displacements": basis.displacements,
+            "forgone_cost": basis.forgone_cost,
+        },
         "history": list(session.history),
     }
 
 
 def from_record(
-    number: int, record: dict[str, Any], name_switch: Callable[[int, str], str], history_length: int
+    number: int,
+    record: dict[str, Any],
+    name_switch: Callable[[int, str], str],
+    snapshots: Mapping[str, Snapshot],
+    history_length: int,
 ) -> Session:
     """`name_switch(dpid, stored_name)` gives a switch's name today: the network file may have renamed it."""
     names = {name: name_switch(dpid, name) for name, dpid in record["switches"].items()}
@@ -73,17 +89,18 @@ def from_record(
         for dpid, port, stage, tag, *rest in record["tree"]["nodes"]
     )
     tree = Tree(demand.group, record["tree"]["source_ip"], record["tree"]["kbps"], nodes)
-    return Session(
-        number,
-        Layout(demand, plan, tree),
-        deque(record["history"], history_length),
-        record["key"],
-        record["digest"],
-        unserved=record["unserved"],
-        home_cost=record["home_cost"],
-        presumed_members=set(members),
-    )
+    layout = Layout(demand, plan, tree, record["unserved"], _basis(record, snapshots))
+    return Session(layout, deque(record["history"], history_length), record["key"], record["digest"], number=number)
 
 
-def _host_row(host: Host) -> tuple[Any, ...]:
-    return astuple(host)
+def _basis(record: dict[str, Any], snapshots: Mapping[str, Snapshot]) -> Basis:
+    """With no snapshot, because none was stored or a crash came first, the session is searched for once more."""
+    if "basis" not in record:
+        unknown = Displacement(None, None, "a failure or a drain")
+        return Basis(displacements=() if record["home_cost"] is None else (unknown,))
+    stored = record["basis"]
+    displacements = tuple(Displacement(*row) for row in stored["displacements"])
+    return Basis(**{**stored, "snapshot": snapshots.get(stored["snapshot"]), "displacements": displacements})
+
+
+_host_row = attrgetter(*(field.name for field in fields(Host)))

@@ -9,7 +9,7 @@ from forestcast.errors import StoreError
 
 FORMAT_VERSION = 2
 
-Kind = Literal["meta", "session", "host", "server", "drained", "link", "bridge"]
+Kind = Literal["meta", "session", "host", "server", "drained", "link", "bridge", "snapshot"]
 Record = tuple[Kind, str, Any]
 
 REMOVE = object()

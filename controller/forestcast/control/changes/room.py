@@ -1,0 +1,148 @@
+"""What the network has for one session: the servers that it may use, and what others have left of links and groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from forestcast.control.changes.query import Query
+from forestcast.control.fabric.topology import Topology
+from forestcast.control.sessions.conflicts import claimed_ports
+from forestcast.control.sessions.model import Demand, Session
+from forestcast.control.sessions.registry import Registry
+from forestcast.control.sessions.reservations import Ledger, Resource, to_bps
+from forestcast.discovery.facts import Place
+from forestcast.errors import InvalidInput
+from forestcast.network.model import Server
+from forestcast.network.names import quoted, suggest_or_list
+from forestcast.planning.limits import Limits
+from forestcast.planning.problem import check_covered, start_in
+
+
+@dataclass
+class Offer:
+    servers: list[Server] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    """Why other servers cannot be used."""
+    taken: list[str] = field(default_factory=list)
+    """Which servers other sessions of the group have."""
+    blocked: dict[str, str] = field(default_factory=dict)
+    """The receivers that no route could help, and why."""
+    limits: Limits = field(default_factory=Limits)
+    limits_in_words: dict[tuple[str, int] | str, str] = field(default_factory=dict)
+    shortages: dict[str, int] = field(default_factory=dict)
+    """The part of all this that is due to other sessions, as `Basis` keeps it."""
+
+
+class Room:
+    """Works out offers. It owns no state."""
+
+    def __init__(self, topology: Topology, registry: Registry, ledger: Ledger) -> None:
+        self._topology, self._registry, self._ledger = topology, registry, ledger
+
+    def check_servers(self, demand: Demand) -> None:
+        """Refuse servers and functions that no state of the network could make right."""
+        request, known = demand.request, self._topology.inventory.servers
+        for name in request.servers or ():
+            if name not in known:
+                raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, list(known))}")
+            if not _fits(known[name], request.chain):
+                offers = ", ".join(known[name].functions) or "nothing"
+                raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
+        check_covered(request.chain, self._candidates(demand), known.values())
+
+    def offer(self, session: Session, query: Query) -> Offer:
+        offer = Offer(blocked=self._blocked_receivers(session, query.demand))
+        self._add_servers(offer, session, query)
+        self._add_limits(offer, session, query)
+        return offer
+
+    def has_eased(self, session: Session, shortages: Mapping[str, int]) -> bool:
+        now = self.offer(session, Query(session.demand)).shortages
+        return any(key not in now or now[key] > room for key, room in shortages.items())
+
+    def _candidates(self, demand: Demand) -> list[Server]:
+        request, known = demand.request, self._topology.inventory.servers
+        names = (known if request.chain else ()) if request.servers is None else request.servers
+        return [known[name] for name in names if name in known and _fits(known[name], request.chain)]
+
+    def _add_servers(self, offer: Offer, session: Session, query: Query) -> None:
+        topology, demand = self._topology, query.demand
+        source, receivers = topology.place(demand.source), set(map(topology.place, demand.hosts.values()))
+        # A request with no group, such as a preview, has no siblings.
+        siblings = self._registry.in_group(session.group, but=session)
+        claimed = {place: other.id for other in siblings for place in claimed_ports(other, topology)}
+        for server in self._candidates(demand):
+            places = topology.places(server)
+            intake = Place(topology.dpids.get(server.switch, 0), server.port or 0)
+            excused = server.name in query.excused
+            if topology.is_drained(server) and not excused:
+                offer.passed_over.append(f"server {server.name} is drained")
+            elif fault := topology.server_fault(server, excused):
+                offer.passed_over.append(fault)
+            elif shortage := self._shortage(session, demand, server.name, intake):
+                offer.passed_over.append(shortage)
+                offer.shortages[server.name] = 0
+            elif source in places or intake in receivers:
+                offer.passed_over.append(f"server {server.name} shares a port with an endpoint, which would bypass it")
+            elif not server.carries_tags and (rival := next((claimed[p] for p in places if p in claimed), None)):
+                offer.taken.append(
+                    f"session {rival} already uses the port of server {server.name} for group {demand.group}, "
+                    "and only a transparent server keeps two such streams apart"
+                )
+                offer.shortages[server.name] = 0
+            else:
+                offer.servers.append(replace(server, drained=False) if excused else server)
+
+    def _add_limits(self, offer: Offer, session: Session, query: Query) -> None:
+        switches, stages, words = self._topology.switches, stage_count(query.demand), offer.limits_in_words
+        crossings, nodes = {}, {}
+        for switch in switches.values():
+            if (free := switch.mirror.free_groups) < stages and switch.writable:
+                own = sum(flow.session == session.number for flow in switch.mirror.flows(session.group))
+                nodes[switch.name] = offer.shortages[switch.name] = free + own
+                words[switch.name] = f"switch {switch.name} has {free} of its {switch.mirror.max_groups} groups free"
+        if mbps := query.demand.request.bandwidth_mbps:
+            for place, room_bps in self._ledger.tight_links(session.number, stages * to_bps(mbps)).items():
+                key = switches[place.dpid].name, place.port
+                crossings[key] = offer.shortages[str(place)] = int(room_bps // to_bps(mbps))
+                words[key] = self._ledger.describe_shortage(place, session.number)
+        frozen = dict(query.avoid)
+        for switch in (switches[dpid] for dpid in sorted(switches.unwritable())):
+            frozen[switch.name] = f"switch {switch.name} (dpid {switch.dpid}) {switch.why_unwritable}"
+        words.update(frozen)
+        offer.limits = Limits(crossings, nodes, frozenset(frozen))
+
+    def _blocked_receivers(self, session: Session, demand: Demand) -> dict[str, str]:
+        topology = self._topology
+        # A session that exists keeps its paths and its bandwidth for the source's return.
+        if not session.live and (fault := topology.port_fault(topology.place(demand.source))):
+            return dict.fromkeys(demand.hosts, f"the source is cut off: {fault}")
+        places = {name: topology.place(host) for name, host in demand.hosts.items()}
+        faults = {name: topology.port_fault(p) or self._shortage(session, demand, p) for name, p in places.items()}
+        return {name: fault for name, fault in faults.items() if fault}
+
+    def _shortage(self, session: Session, demand: Demand, *resources: Resource) -> str | None:
+        if mbps := demand.request.bandwidth_mbps:
+            for resource in resources:
+                if self._ledger.room_bps(resource, session.number) < to_bps(mbps):
+                    return self._ledger.describe_shortage(resource, session.number)
+        return None
+
+
+def stage_count(demand: Demand) -> int:
+    return 1 + (len(demand.request.chain) or demand.has_chain)
+
+
+def covers(servers: list[Server], chain: tuple[str, ...]) -> bool:
+    """Whether some of these servers, one after another, apply exactly the chain."""
+    if not chain:
+        return bool(servers)
+    stages = {0}
+    for stage in range(len(chain)):
+        if stage in stages:
+            stages |= {stage + len(server.functions) for server in servers if server.functions[0] == chain[stage]}
+    return len(chain) in stages
+
+
+def _fits(server: Server, chain: tuple[str, ...]) -> bool:
+    """Whether the server's functions are a run of the chain. With no chain, a named server holds all of it."""
+    return not chain or start_in(chain, server) is not None

@@ -1,0 +1,89 @@
+"""What the network offers a plan, kept so that a session can be compared with it later, after a restart too."""
+
+import hashlib
+import json
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from forestcast.control.fabric.topology import Topology
+from forestcast.control.storage.journal import Journal
+from forestcast.control.storage.store import REMOVE, Store
+
+LEAST_CHANGE_MS, LEAST_CHANGE = 1.0, 0.05
+"""A delay counts as changed once it has moved by both this time and this share. Less is noise."""
+
+
+def link_key(one_end: tuple[int, int], other_end: tuple[int, int]) -> str:
+    a, b = (one_end, other_end) if one_end < other_end else (other_end, one_end)
+    return f"link {a[0]}:{a[1]}-{b[0]}:{b[1]}"
+
+
+def server_key(name: str) -> str:
+    return f"server {name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The links, servers and switches that a new plan could use at one time. Many sessions share each one."""
+
+    id: str
+    terms: Mapping[str, Sequence[float]]
+    """The cost and the delay in ms of each, by its key."""
+    _verdicts: dict[str, bool] = field(default_factory=dict)
+
+    def offers(self, key: str, delay_ms: float | None = None) -> bool:
+        """Whether it has this, and with no more than about this delay."""
+        return key in self.terms and (delay_ms is None or not _is_faster(delay_ms, self.terms[key][1]))
+
+    def outdates(self, other: "Snapshot") -> bool:
+        """Whether a plan made for `other` may be beaten now: something is new, faster, or has another cost."""
+        if other.id not in self._verdicts:
+            self._verdicts[other.id] = any(
+                (then := other.terms.get(key)) is None or cost != then[0] or _is_faster(delay_ms, then[1])
+                for key, (cost, delay_ms) in self.terms.items()
+            )
+        return self._verdicts[other.id]
+
+
+class Snapshots:
+    """Owns the present snapshot, and the stored ones that sessions refer to."""
+
+    def __init__(self, store: Store, journal: Journal, topology: Topology) -> None:
+        self._journal, self._topology = journal, topology
+        self.stored = {key: Snapshot(key, dict(terms)) for key, terms in store.each("snapshot")}
+        self._present = Snapshot("empty", {})
+        self._inputs: tuple[object, ...] = ()
+
+    def present(self) -> Snapshot:
+        """It stays the same object until the network changes by more than noise."""
+        topology = self._topology
+        servers = [server for server in topology.inventory.servers.values() if topology.takes_sessions(server)]
+        inputs = topology.fabric(), servers, topology.switches.unwritable()
+        if inputs != self._inputs:
+            self._inputs = inputs
+            terms = {f"switch {dpid}": (0.0, 0.0) for dpid, switch in topology.switches.items() if switch.writable}
+            terms |= {server_key(server.name): (server.cost, server.delay_ms) for server in servers}
+            for end, (far, link, *_) in topology.spans.items():
+                if end < far:
+                    terms[link_key(end, far)] = link.cost, round(link.delay_ms, 3)
+            snapshot = Snapshot(hashlib.sha256(json.dumps(terms).encode()).hexdigest()[:16], terms)
+            if snapshot.outdates(self._present) or self._present.outdates(snapshot):
+                self._present = self.stored.setdefault(snapshot.id, snapshot)
+                self._save(snapshot.id)
+        return self._present
+
+    def keep_only(self, ids: Container[str]) -> None:
+        for key in [key for key in self.stored if key not in ids and key != self._present.id]:
+            del self.stored[key]
+            self._save(key)
+
+    def _save(self, key: str) -> None:
+        self._journal.save_soon(("snapshot", key), partial(self._record, key))
+
+    def _record(self, key: str) -> object:
+        return self.stored[key].terms if key in self.stored else REMOVE
+
+
+def _is_faster(delay_ms: float, than_ms: float) -> bool:
+    return than_ms - delay_ms > max(LEAST_CHANGE_MS, LEAST_CHANGE * than_ms)
