@@ -100,10 +100,12 @@ def test_an_edge_port_is_never_probed_and_never_a_link_end():
     assert fabric.link() is None
 
 
-def test_a_switchs_local_port_is_sent_nothing():
+def test_a_switchs_local_port_is_queried_like_a_hosts_but_never_probed():
     discovery = Discovery(KEY)
     discovery.switch_up(1, [Port(0xFFFFFFFE, True), Port(1, True), Port(2, False)], 0)
-    assert {out.port for n in range(100) for out in discovery.tick(n / 50)} == {1, CONTROLLER_PORT, ECHO_PORT}
+    sent = [out for n in range(100) for out in discovery.tick(n / 50)]
+    assert {out.port for out in sent if out.frame[12:14] == b"\x88\xcc"} == {1, CONTROLLER_PORT, ECHO_PORT}
+    assert {out.port for out in sent if out.frame[12:14] != b"\x88\xcc"} == {1, 0xFFFFFFFE}
 
 
 class TestWithoutAControlChannel:
