@@ -6,10 +6,11 @@ Set FORESTCAST_CHAOS_SEEDS to run more seeds than the usual few.
 import os
 import random
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
-from forestcast.errors import ForestcastError, Infeasible
+from forestcast.errors import ForestcastError, Infeasible, StoreError
 from forestcast.network.schema import LinkPatch
 from forestcast.planning.request import Receiver, SessionPatch, parse_request
 from support.networks import CHAIN, random_network
@@ -21,6 +22,8 @@ STREAMS = {("h0", "239.1.1.1"): CHAIN, ("h1", "239.1.1.1"): CHAIN, ("h0", "239.2
 AUDIENCE = ["h2", "h3", "h4", "h5", "h6"]
 NOTICED_S = 5
 """Every fault is noticed within this time."""
+EXCUSES = ("other sessions hold", "could lose or double packets")
+"""The notices that may explain a costlier plan once every fault is over."""
 
 
 class Chaos:
@@ -31,12 +34,24 @@ class Chaos:
         self.plane = sim.plane
         sim.write_s = lambda: self.rng.choice([0.0005, 0.002, 0.02])
         sim.job_s = lambda job: self.rng.choice([0.001, 0.01, 0.2])
+        sim.store_s = lambda: self.rng.choice([0.001, 0.001, 0.001, 0.03, 0.4])
         sim.after_write = self.check_packets
+        self.homes = {**self.plane.hosts, **self.plane.servers}
+        self.second_homes = {name: self.second_home(name) for name in [*AUDIENCE, *self.plane.servers]}
+        self.seats = {*map(self.plane.place, AUDIENCE), *(self.plane.plug(self.second_homes[h]) for h in AUDIENCE)}
         self.undo, self.tampered = [], set()
         self.disturbed_at = sim.now
         self.pending = []
         self.present, self.absent = {}, set()
         """What answers have promised: sessions with the receivers that they surely have or lack, and deleted ones."""
+
+    def second_home(self, name):
+        item = replace(self.homes[name], switch=self.rng.choice(list(self.plane.dpids)))
+        item = replace(item, port=300 + list(self.homes).index(name))
+        if name in self.plane.servers:
+            item = replace(item, return_port=None)
+        self.sim.set_port(self.plane.plug(item), True)
+        return item
 
     # What must hold after every single write to a switch
 
@@ -45,15 +60,18 @@ class Chaos:
             arrivals = self.plane.trace(source, group)  # fails on a loop
             for place, packet in arrivals:
                 assert (list(packet.applied), packet.tag) == (chain, None)
-                assert place in map(self.plane.place, AUDIENCE)
+                assert place in self.seats
             if self.transparent or not chain:
                 assert len({place for place, _ in arrivals}) == len(arrivals), "a receiver gets a packet twice"
 
     # What must hold after every step
 
     def check_reports(self):
-        sessions = self.sessions()
-        for link in self.sim.call(lambda op: op.topology())["links"]:
+        sessions, topology = self.sessions(), self.sim.call(lambda op: op.topology())
+        declared = self.follow_hosts(topology)
+        for session in sessions.values():
+            assert {*session["plan"]["servers"], *(r["name"] for r in session["plan"]["receivers"])} <= declared
+        for link in topology["links"]:
             assert max(link["used_ab_mbps"], link["used_ba_mbps"]) <= link["capacity_mbps"]
         assert not self.absent & sessions.keys()
         for session_id, receivers in self.present.items():
@@ -65,6 +83,12 @@ class Chaos:
                 if session["state"] == "active":
                     self.check_served(session)
 
+    def follow_hosts(self, topology):
+        """A host is wherever it was last declared to be. Gives the names of all hosts and servers."""
+        for host in topology["hosts"]:
+            self.plane.hosts[host["name"]] = replace(self.homes[host["name"]], switch=host["switch"], port=host["port"])
+        return {item["name"] for item in topology["hosts"] + topology["servers"]}
+
     def check_served(self, session):
         request = parse_request({**session["request"], "open_to_joins": True})
         delays_ms = {place: packet.delay_ms for place, packet in self.plane.trace(request.source, request.group)}
@@ -74,9 +98,14 @@ class Chaos:
     # What must hold in the end
 
     def check_settled(self):
+        vars(self.sim.store).pop("write", None)
+        self.sim.until(lambda: not self.sim.call(lambda op: op.health())["store_error"])
         while self.undo:
             self.heal()
         self.sim.until(lambda: all(future.done for future in self.pending), 120)
+        servers = {server["name"]: server for server in self.sim.call(lambda op: op.topology())["servers"]}
+        for name in self.plane.servers:  # A crash may have cut short the request that was to bring it back.
+            self.sim.call(self.declare(self.homes[name]) if name not in servers else self.undrain(name))
         self.sim.run(25)
         self.check_reports()
         sessions = self.sessions().values()
@@ -90,12 +119,20 @@ class Chaos:
             if session["state"] != "active" and not contested:
                 with pytest.raises(Infeasible):
                     self.sim.call(lambda op, request=request: op.preview(parse_request(request)))
+            if session["state"] == "active" and not any(why in str(session["notices"]) for why in EXCUSES):
+                self.check_cheapest(session)
             needed[int(session["id"])] = bool(served) + len(plan["links"]) + len(plan["servers"])
         tables = self.plane.tables.values()
         assert Counter(flow.session for table in tables for flow in table.flows.values()) == +needed
         for table in tables:
             assert sorted(table.groups) == sorted(flow.group_id for flow in table.flows.values())
             assert sorted(table.meters) == sorted(flow.meter_id for flow in table.flows.values() if flow.meter_id)
+
+    def check_cheapest(self, session):
+        """The fresh plan reserves nothing, or the session's own bandwidth would be in its way."""
+        if session["request"]["receivers"]:
+            request = parse_request({**session["request"], "bandwidth_mbps": None})
+            assert session["plan"]["cost"] <= self.sim.call(lambda op: op.preview(request))["cost"], session
 
     def sessions(self):
         return {view["id"]: view for view in self.sim.call(lambda op: op.sessions(op.session_ids()))}
@@ -170,9 +207,27 @@ class Chaos:
     def drain(self):
         name = self.rng.choice(list(self.plane.servers))
         self.ask(lambda op: op.drain_server(name, True))
-        self.undo.append(lambda: self.ask(lambda op: op.drain_server(name, False)))
+        self.undo.append(lambda: self.ask(self.undrain(name)))
+
+    def undrain(self, name):
+        return lambda op: op.drain_server(name, False)
+
+    def declare(self, item):
+        return lambda op: op.put_server(item) if item.name in self.plane.servers else op.put_host(item)
+
+    def move(self):
+        name = self.rng.choice(list(self.second_homes))
+        self.ask(self.declare(self.rng.choice([self.homes, self.second_homes])[name]))
+
+    def remove(self):
+        name = self.rng.choice(list(self.second_homes))
+        self.ask(lambda op: op.delete_server(name) if name in self.plane.servers else op.delete_host(name))
+        self.undo.append(lambda: self.ask(self.declare(self.homes[name])))
 
     # Failures
+
+    def disturb(self, seconds=0):
+        self.disturbed_at = max(self.disturbed_at, self.sim.now + seconds)
 
     def fail(self):
         sim, rng = self.sim, self.rng
@@ -194,12 +249,32 @@ class Chaos:
         )
         set_failed(True)
         self.undo.append(lambda: set_failed(False))
-        self.disturbed_at = sim.now
+        self.disturb()
+
+    def stall(self):
+        """One switch answers nothing for a while, perhaps just as its tables are to be read."""
+        dpid = self.rng.choice(list(self.plane.tables))
+        self.sim.set_mute(dpid, True)
+        if self.rng.random() < 0.5:
+            self.sim.connect(dpid)
+        self.sim.after(seconds := self.rng.choice([0.05, 0.5, 4]), self.sim.set_mute, dpid, False)
+        self.disturb(seconds)
+
+    def fail_the_store(self):
+        """A write that fails may yet have taken effect."""
+        store, takes_effect = self.sim.store, self.rng.random() < 0.5
+
+        def fail(records):
+            type(store).write(store, records if takes_effect else [])
+            raise StoreError("no answer")
+
+        store.write = fail
+        self.sim.after(self.rng.choice([0.05, 2]), vars(store).pop, "write", None)
 
     def heal(self):
         if self.undo:
             self.undo.pop(self.rng.randrange(len(self.undo)))()
-            self.disturbed_at = self.sim.now
+            self.disturb()
 
     def delete_a_rule(self):
         dpid, table = self.rng.choice(list(self.plane.tables.items()))
@@ -207,18 +282,19 @@ class Chaos:
             self.tampered.add(dpid)
             del table.flows[match := self.rng.choice(list(table.flows))]
             table.on_flow_lost(match)
-            self.disturbed_at = self.sim.now
+            self.disturb()
 
     def crash(self):
         self.sim.crash()
         self.pending.clear()
         self.sim.run(self.rng.choice([0, 0.5]))
         self.sim.start()
-        self.disturbed_at = self.sim.now
+        self.disturb()
 
     def play(self, steps, weights):
         for _ in range(steps):
-            self.rng.choices(list(weights), list(weights.values()))[0]()
+            for action in self.rng.choices(list(weights), list(weights.values()), k=self.rng.choice([1, 1, 1, 3])):
+                action()
             self.sim.run(self.rng.choice([0.001, 0.005, 0.02, 0.06, 0.3, 0.3, 1.5, NOTICED_S + 0.1]))
             self.check_reports()
 
@@ -236,8 +312,11 @@ def test_nothing_breaks_the_invariants(simulate, seed):
         chaos.patch: 4,
         chaos.drain: 1,
         chaos.reprice: 1,
+        chaos.move: 2,
+        chaos.remove: 1,
     }
-    chaos.play(50, {**requests, chaos.fail: 5, chaos.heal: 6, chaos.delete_a_rule: 1, chaos.crash: 2})
+    faults = {chaos.fail: 5, chaos.stall: 2, chaos.fail_the_store: 1, chaos.delete_a_rule: 1, chaos.crash: 2}
+    chaos.play(45, {**requests, **faults, chaos.heal: 7})
     chaos.check_settled()
 
 

@@ -40,8 +40,10 @@ def test_a_session_takes_the_cheaper_way_once_another_has_freed_it(simulate):
     sim = simulate(network)
     sim.create(PLAIN, bandwidth_mbps=10)
     assert sim.create(PLAIN, bandwidth_mbps=10, group="239.2.2.2")["plan"]["cost"] == 11
+    assert sim.session("2")["notices"] == ["it was planned round what other sessions hold of 1:3"]
     asking.delete(sim)
     sim.until(lambda: cost(sim, "2") == 3)
+    assert sim.session("2")["notices"] == []
 
 
 def test_neither_time_nor_a_restart_nor_an_unused_links_flap_starts_a_search(sim):

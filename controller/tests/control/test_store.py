@@ -8,7 +8,6 @@ from forestcast.control.storage.sqlite import FILE_NAME, SqliteStore
 from forestcast.control.storage.store import REMOVE
 from forestcast.errors import StoreError
 from support import asking
-from support.networks import diamond
 
 
 def execute(path, script):
@@ -73,13 +72,42 @@ def test_a_state_directory_that_cannot_be_made_is_explained(tmp_path):
         SqliteStore(tmp_path / "file" / "state")
 
 
-def test_a_store_of_format_1_opens_whole(simulate):
-    """The dump is what a release has written. It must never be changed to make this pass."""
-    sim = simulate(diamond())
+def restart_on(sim, dump):
+    """A dump is what a release has written. It must never be changed to make a test pass."""
     sim.crash()
     (sim.state_dir / FILE_NAME).unlink()
-    execute(sim.state_dir / FILE_NAME, Path(__file__).with_name("format-1.sql").read_text())
+    execute(sim.state_dir / FILE_NAME, Path(__file__).with_name(dump).read_text())
     sim.start()
+
+
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_a_store_of_format_1_with_displaced_sessions_opens_whole_and_they_go_home(sim, rewritten):
+    sim.set_link("north", "east", False)
+    restart_on(sim, "format-1-displaced.sql")
+    sim.until(lambda: asking.state(sim) == asking.state(sim, "2") == "active")
+    if rewritten:
+        sim.run(3)
+        sim.close()
+        sim.start()
+        sim.until(lambda: asking.state(sim) == asking.state(sim, "2") == "active")
+
+    first, second, topology = sim.session("1"), sim.session("2"), asking.topology(sim)
+    assert [first["request"][key] for key in ("bandwidth_mbps", "open_to_joins", "priority")] == [8, True, 2]
+    assert (first["members"], "repaired" in asking.events(sim), asking.way(sim)) == (["tv3"], True, "south")
+    assert sim.plane.reached("cam", "239.1.1.1") == ["tv1", "tv2", "tv3"]
+    assert sim.create(second["request"], key="retry-me")["id"] == "2"
+    assert [host["name"] for host in topology["hosts"]] == ["cam", "tv1", "tv2", "tv3", "tv4", "spare"]
+    assert [server["name"] for server in topology["servers"] if server["drained"]] == ["nfv3"]
+    link = asking.link(sim, "east", "far")
+    assert (link["cost"], link["capacity_mbps"], link["used_ab_mbps"]) == (2, 50, 8)
+
+    sim.set_link("north", "east", True)
+    sim.until(lambda: [sim.session(number)["plan"]["cost"] for number in "12"] == [5, 9])
+    assert sim.create(second["request"], group="239.3.3.3")["id"] == "4"
+
+
+def test_a_store_of_format_1_opens_whole(sim):
+    restart_on(sim, "format-1.sql")
     sim.until(lambda: asking.state(sim) == asking.state(sim, "2") == "active")
 
     first, second = sim.session("1"), sim.session("2")

@@ -47,6 +47,14 @@ class DataPlane:
         item = self.hosts.get(name) or self.servers[name]
         return Place(self.dpids[item.switch], item.port)
 
+    def plug(self, item):
+        """Give a host or a server a port. A server goes on working at the port that it had, too."""
+        place = Place(self.dpids[item.switch], item.port)
+        self.ports[place.dpid].add(place.port)
+        if item.name in self.servers:
+            self._server_at[place, item.vlan] = item
+        return place
+
     def ends(self, a, b):
         """The two ports of the first link between these switches."""
         dpids = self.dpids[a], self.dpids[b]

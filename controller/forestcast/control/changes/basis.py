@@ -30,8 +30,8 @@ def goes_back(old: Basis, new: Layout) -> bool:
     """Whether a fresh plan returns to something that the session was forced off, now that this works again."""
     used = set(resources(new.tree))
     ended = {one.resource for one in old.displacements} - {one.resource for one in new.basis.displacements}
-    if old.snapshot is not None and any(one.resource is None for one in old.displacements):
-        ended |= used - old.snapshot.terms.keys()
+    if any(one.resource is None for one in old.displacements):
+        ended |= used.difference(old.snapshot.terms if old.snapshot else ())
     return not used.isdisjoint(ended)
 
 

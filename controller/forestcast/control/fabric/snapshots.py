@@ -63,7 +63,9 @@ class Snapshots:
         if inputs != self._inputs:
             self._inputs = inputs
             terms = {f"switch {dpid}": (0.0, 0.0) for dpid, switch in topology.switches.items() if switch.writable}
-            terms |= {server_key(server.name): (server.cost, server.delay_ms) for server in servers}
+            for server in servers:  # The second key is new once the server has moved, or has other functions.
+                terms[server_key(server.name)] = server.cost, server.delay_ms
+                terms[f"server {server.name} on {server.switch} for {','.join(server.functions)}"] = 0.0, 0.0
             for end, (far, link, *_) in topology.spans.items():
                 if end < far:
                     terms[link_key(end, far)] = link.cost, round(link.delay_ms, 3)

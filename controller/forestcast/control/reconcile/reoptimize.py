@@ -22,6 +22,7 @@ from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.status import Status
 from forestcast.control.tasks import Lock, Loop
 from forestcast.errors import ForestcastError, Unavailable
+from forestcast.network.names import first_few
 from forestcast.planning.algorithms import ALGORITHMS
 from forestcast.rules.tree import Tree
 
@@ -103,6 +104,8 @@ class Reoptimizer:
         basis, pace = session.layout.basis, self._paces.get(session)
         for cause in dict.fromkeys(one.cause for one in basis.displacements if one.resource is not None):
             yield f"it has been moved, and is planned again when the cause ends ({cause})"
+        if basis.shortages:
+            yield f"it was planned round what other sessions hold of {first_few(list(basis.shortages))}"
         if basis.forgone_cost is not None:
             yield (
                 f"a plan of cost {basis.forgone_cost:g} exists, but moving to it could lose or double packets at an "
