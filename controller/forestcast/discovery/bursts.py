@@ -77,7 +77,7 @@ class Bursts:
         circuit = link.circuit
         if steady.awaits_loops(circuit):
             before = link.view()
-            steady.correct(circuit)
+            steady.correct(circuit, self.pauses)
             if not steady.provisional:
                 link.queueing.correct(circuit, steady.delay_ms)
             self._report(link, before)

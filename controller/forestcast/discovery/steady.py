@@ -58,13 +58,14 @@ class SteadyDelay:
         """Whether the delay is provisional and routine probes have calmed down, so that loops should go with them."""
         return self.provisional and all(self._is_calm(route.latest(3), 1) for route in circuit.routes)
 
-    def correct(self, circuit: Circuit) -> None:
+    def correct(self, circuit: Circuit, pauses: Pauses) -> None:
         """Take a provisional delay from the routine probes, if the latest few and their loops have all been calm."""
         start = circuit.routes[0].sent_at(_CALM_ROUNDS - 1)
-        if start is None:
+        # The first burst cannot vouch for itself, and a controller that runs in even slices times all probes alike.
+        if start is None or start < self._born_at or pauses.blur_ms(start, _CALM_ROUNDS):
             return
         series = [timings.since(start) for timings in (*circuit.routes, *circuit.loops)]
-        if all(len(took) >= _GLANCE_ROUNDS and self._is_calm(took, len(took) // 3) for took in series):
+        if all(len(took) >= _GLANCE_ROUNDS and self._is_calm(took, len(took) // 4) for took in series):
             delay_ms = circuit.read(start, self.delay_ms).delay_ms
             self.provisional = False
             if self._differs(delay_ms, 0):
