@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from forestcast.planning.limits import Limits
     from forestcast.planning.planner import plan
     from forestcast.planning.request import Receiver, Request
+    from forestcast.planning.request_files import load_request
     from forestcast.planning.result import Plan
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Request",
     "Unserved",
     "load_network",
+    "load_request",
     "network_to_dict",
     "plan",
     "to_networkx",
@@ -47,6 +49,7 @@ _HOMES = {
     "Receiver": "planning.request",
     "Request": "planning.request",
     "load_network": "network.load",
+    "load_request": "planning.request_files",
     "network_to_dict": "network.load",
     "plan": "planning.planner",
     "to_networkx": "network.load",

@@ -27,7 +27,8 @@ CaFile = Annotated[
 NetworkName = Annotated[
     str,
     Argument(
-        metavar="NETWORK", help="A YAML, JSON, GraphML or GML file; teaching, abilene or geant; or a topohub name."
+        metavar="NETWORK",
+        help="A YAML, JSON, GraphML, GML, CSV, TSV or STP file; teaching, abilene or geant; or a topohub name.",
     ),
 ]
 DefaultDelay = Annotated[
@@ -71,11 +72,9 @@ def given(**options: Any) -> dict[str, Any]:
 
 def request_beside(network: str) -> str | None:
     """The file NAME.request.json that lies beside a network's file, if there is one."""
-    from forestcast.network.load import bundled_topologies
+    from forestcast.network import load
 
-    path = network if os.path.isfile(network) else bundled_topologies().get(network.lower().removesuffix(".yaml"))
-    beside = f"{os.path.splitext(path)[0]}.request.json" if path else None
-    return beside if beside and os.path.isfile(beside) else None
+    return load.request_beside(network)
 
 
 def require(options: dict[str, Any], keys: Sequence[str], endpoints: Sequence[str] = ()) -> None:
@@ -96,7 +95,8 @@ def require(options: dict[str, Any], keys: Sequence[str], endpoints: Sequence[st
 
 def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     """The request in `file` (`-` is standard input), with `options` in place of its own values."""
-    from forestcast.network.text import no_such_file, parse_document, read_document, read_limited
+    from forestcast.network.formats import parse_request_file, read_request_file
+    from forestcast.network.text import no_such_file, read_limited
     from forestcast.planning.request import parse_request
 
     if file is None:
@@ -104,10 +104,11 @@ def read_request(file: str | None, options: dict[str, Any]) -> "Request":
     # Checked alone first, so that a fault in an option is not blamed on a line of the file.
     parse_request({"delay_bound_ms": 1, **options, "open_to_joins": True}, "command line")
     has_list = any(isinstance(value, list) for value in options.values())
-    if has_list and file != "-" and not re.search(r"/|\.(json|ya?ml)$", file, re.I) and not os.path.exists(file):
+    if has_list and file != "-" and not re.search(r"/|\.(json|ya?ml|stp)$", file, re.I) and not os.path.exists(file):
         raise InvalidInput(f"{no_such_file(file)}; if it belongs to a list, write that with commas, as in -r a,b")
     name = "standard input" if file == "-" else file
-    document = parse_document(read_limited(sys.stdin.buffer, name), name) if file == "-" else read_document(file)
+    piped = file == "-"
+    document = parse_request_file(read_limited(sys.stdin.buffer, name), name) if piped else read_request_file(file)
     if isinstance(document, dict):
         document.update(options)
     return parse_request(document, name)

@@ -45,7 +45,7 @@ def plan(
     """
     import forestcast
     from forestcast.cli.draw import check_can_draw, draw_plans
-    from forestcast.network.load import load_network
+    from forestcast.network.load import load_network, request_file_of
 
     if compare and algorithm:
         raise InvalidInput("give --compare or --algorithm, not both")
@@ -55,7 +55,7 @@ def plan(
     who = options.given(source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, effort=effort, seed=seed, time_limit_s=time_limit)
     how |= options.given(protection=protection)
-    file = request or options.request_beside(network)
+    file = request or request_file_of(network)
     if file is None:
         start = [] if servers or chain else ["source"]
         endpoints = [host.name for host in loaded.hosts] + [switch.name for switch in loaded.switches]

@@ -9,7 +9,7 @@ import typer
 from forestcast import logs
 from forestcast.errors import ForestcastError, InvalidInput
 
-_NETWORK_SUFFIXES = (".yaml", ".yml", ".json", ".graphml", ".gml")
+_NETWORK_SUFFIXES = (".yaml", ".yml", ".json", ".graphml", ".gml", ".csv", ".tsv", ".stp")
 
 
 def _option(text: str, metavar: str, panel: str | None = None) -> typer.models.OptionInfo:

@@ -2,33 +2,22 @@
 
 import dataclasses
 import re
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 from forestcast.errors import InvalidInput
+from forestcast.network.directions import warn_of_directions
+from forestcast.network.doubts import SET_A_DEFAULT, warn
 from forestcast.network.geography import fibre_delay_ms
 from forestcast.network.model import LOCAL_PORT, Link, Network, Switch
-from forestcast.network.names import first_few, nearest, quoted, slips, suggest
+from forestcast.network.names import lookalikes, nearest, quoted, slips, suggest
 from forestcast.network.ports import spell_port
-from forestcast.network.schema import LinkEntry, NetworkFile
+from forestcast.network.schema import DraftLink, NetworkFile
 from forestcast.network.text import Place, describe_place
 from forestcast.network.validation import invalid, validated
 
-SET_A_DEFAULT = "set a default with --default-delay-ms (default_delay_ms in Python)"
-
 _MAX_TYPO_CHECKS = 20
-
-
-class NetworkWarning(UserWarning):
-    """A network loaded, but something in it was guessed or left out."""
-
-
-def warn(name: str, what: str, examples: Sequence[str] = ()) -> None:
-    """Issue a NetworkWarning that lists the first few `examples`."""
-    listed = first_few(examples)
-    warnings.warn(f"{name}: {what}{': ' if listed else ''}{listed}", NetworkWarning, stacklevel=2)
 
 
 def network_from_dict(data: Any, name: str, default_delay_ms: float | None = None) -> Network:
@@ -56,6 +45,9 @@ class _Assembly:
     def __init__(self, data: Any, name: str, default_delay_ms: float | None) -> None:
         self.data, self.name, self.default_delay_ms = data, name, default_delay_ms
         self.file = validated(NetworkFile, data, name)
+        links = data.get("links")
+        self.as_written = not (isinstance(links, list) and links and isinstance(links[0], DraftLink))
+        """False where the reader of another format has made the links."""
         self.switches = {s.name: Switch(s.name, s.dpid, s.latitude, s.longitude) for s in self.file.switches}
 
     def network(self) -> Network:
@@ -71,6 +63,8 @@ class _Assembly:
         for key in ("ip", "ipv6"):
             self._check_unique("address", ((getattr(h, key), ("hosts", i, key)) for i, h in enumerate(hosts)))
         self._check_ports()
+        if self.as_written:
+            warn_of_directions(self.file.links, self.name)
         return network
 
     def _add_unlisted_switches(self) -> None:
@@ -88,17 +82,18 @@ class _Assembly:
                 for name, place in list(unlisted.items())[:_MAX_TYPO_CHECKS]:
                     self._refuse_typo(name, place, listed)
             warn(self.name, "links name switches that are not listed under switches", list(unlisted))
-        elif unlisted:
-            self._warn_of_typos(unlisted)
 
         # A controller's inventory may name no switch at all, and leave them to be discovered.
         is_inventory = not self.switches
         for place, entry in self._attached():
             if is_inventory:
                 self.switches.setdefault(entry.switch, Switch(entry.switch))
+                unlisted.setdefault(entry.switch, (*place, "switch"))
             elif entry.switch not in self.switches:
                 cause = f"unknown switch {quoted(entry.switch)}{suggest(entry.switch, self.switches)}"
                 raise self._invalid((*place, "switch"), cause)
+        if not listed:
+            self._warn_of_typos(unlisted)
 
     def _refuse_attached_ends(self, unlisted: dict[str, Place]) -> None:
         """A name that something is plugged into is a switch's, and then the fault is the host's or the server's."""
@@ -117,7 +112,7 @@ class _Assembly:
             raise self._invalid(place, cause)
 
     def _warn_of_typos(self, places: dict[str, Place]) -> None:
-        """With no list to check against, a typo shows as a name that stands once and is one slip from another."""
+        """With no list to check against, a typo shows as a name like another's, or a rare one a slip from another."""
         mentions = Counter(name for link in self.file.links for name in (link.a, link.b))
         mentions.update(entry.switch for _, entry in self._attached())
         meant = {}
@@ -125,19 +120,24 @@ class _Assembly:
             rare, common = sorted(pair, key=mentions.__getitem__)
             if mentions[rare] == 1 < mentions[common]:
                 meant[rare] = common
-        if meant:
-            doubts = [
-                f"{quoted(name)} in {describe_place('', places[name][:-1])} for {quoted(meant[name])}" for name in meant
-            ]
-            warn(self.name, "these switches are named only once, and may be typos (if not, list all switches)", doubts)
+        for pair in lookalikes(places):
+            rare, common = sorted(pair, key=mentions.__getitem__)
+            meant[rare] = common
+        doubts = []
+        for name, other in meant.items():
+            where = f" in {describe_place('', places[name][:-1])}" if self.as_written else ""
+            doubts.append(f"{quoted(name)}{where} for {quoted(other)}")
+        if doubts:
+            cure = " (if not, list all switches)" if self.as_written else ""
+            warn(self.name, f"these are read as switches of their own, but may be typos{cure}", doubts)
 
-    def _link(self, index: int, entry: LinkEntry) -> Link:
+    def _link(self, index: int, entry: DraftLink) -> Link:
         if entry.a == entry.b:
             raise self._invalid(("links", index), f"joins {quoted(entry.a)} to itself")
         delay_ms = entry.delay_ms if entry.delay_ms is not None else self._missing_delay_ms(index, entry)
         return Link(entry.a, entry.b, delay_ms, entry.cost, entry.a_port, entry.b_port, entry.capacity_mbps)
 
-    def _missing_delay_ms(self, index: int, entry: LinkEntry) -> float:
+    def _missing_delay_ms(self, index: int, entry: DraftLink) -> float:
         a, b = self.switches[entry.a], self.switches[entry.b]
         if a.latitude is not None and a.longitude is not None and b.latitude is not None and b.longitude is not None:
             return fibre_delay_ms((a.latitude, a.longitude), (b.latitude, b.longitude))
@@ -184,8 +184,9 @@ class _Assembly:
 
     def _port_uses(self) -> Iterator[tuple[str, int | str | None, int | None, Place]]:
         file = self.file
-        yield from ((link.a, link.a_port, None, ("links", i, "a_port")) for i, link in enumerate(file.links))
-        yield from ((link.b, link.b_port, None, ("links", i, "b_port")) for i, link in enumerate(file.links))
+        links = [(i, link) for i, link in enumerate(file.links) if link.a_port or link.b_port]
+        yield from ((link.a, link.a_port, None, ("links", i, "a_port")) for i, link in links)
+        yield from ((link.b, link.b_port, None, ("links", i, "b_port")) for i, link in links)
         yield from ((s.switch, s.port, s.vlan, ("servers", i, "port")) for i, s in enumerate(file.servers))
         for index, server in enumerate(file.servers):
             if server.return_port != server.port:

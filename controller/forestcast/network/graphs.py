@@ -1,28 +1,33 @@
 """Graphs from other tools, made into networks; and a network as a NetworkX graph.
 
-Such graphs carry attributes of their own, so unknown ones are passed over here, as they are not in a network file.
+Such graphs carry attributes of their own, so unknown ones are passed over here, unless they look like delays.
 """
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from forestcast.errors import InvalidInput
-from forestcast.network.assemble import SET_A_DEFAULT, entry_to_dict, warn
-from forestcast.network.geography import FIBRE_KM_PER_MS, Position, estimate_positions, fibre_delay_ms
+from forestcast.network.assemble import entry_to_dict
+from forestcast.network.attributes import Attributes, LinkReader, is_blank, written
+from forestcast.network.directions import two_way, warn_of_directions
+from forestcast.network.doubts import SET_A_DEFAULT, warn
+from forestcast.network.geography import Position, estimate_positions, fibre_delay_ms
 from forestcast.network.model import Network
 from forestcast.network.names import MAX_NAME_LENGTH, check_name, quoted
-from forestcast.network.schema import LinkEntry
-from forestcast.network.text import Written
-from forestcast.network.units import MAX_NUMBER, number_between, parse_number
-from forestcast.network.validation import validated
+from forestcast.network.schema import DraftLink
+from forestcast.network.units import number_between, parse_number
 
 if TYPE_CHECKING:
     import networkx
 
-Attributes = Mapping[str, Any]
+_COORDINATES = (
+    (("latitude", "Latitude", "lat"), number_between(-90, 90)),
+    (("longitude", "Longitude", "lon", "long", "lng"), number_between(-180, 180)),
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Graph:
     edges: list[tuple[Hashable, Hashable, Attributes]]
     attributes: Attributes
     directed: bool = False
+    """An edge's own `directed` attribute goes before this."""
     labelled: bool = True
     """Whether a node goes by its `label` or `name` attribute, if it has one, rather than by its id."""
 
@@ -67,7 +73,7 @@ def from_node_link(data: Attributes, name: str) -> Graph:
     try:
         nodes = {_hashable(node["id"]): node for node in data["nodes"]}
         edges = [(_hashable(e["source"]), _hashable(e["target"]), e) for e in data.get("edges", data.get("links"))]
-        return Graph(nodes, edges, dict(data.get("graph", {})), data.get("directed") is True)
+        return Graph(nodes, edges, dict(data.get("graph", {})), _is_true(data.get("directed")))
     except (KeyError, TypeError, ValueError):
         raise InvalidInput(
             f"{name}: unknown key 'nodes' (did you mean 'switches'?). In NetworkX's node-link form each node "
@@ -79,9 +85,11 @@ def graph_to_dict(graph: Graph, name: str, default_delay_ms: float | None) -> di
     """The graph in the network file's shape, with a warning for all that had to be guessed or dropped."""
     names = _names(graph, name)
     links = _in_order(_links(graph, names, name), names.values())
-    positions = _positions(graph, names, name)
-    unmeasured = [link for link in links if link.get("delay_ms") is None]
-    if any(link[end] not in positions for link in unmeasured for end in "ab"):
+    positions = _positions(graph, names, name) or _topohub_positions(graph, names, links, name, default_delay_ms)
+    unmeasured = [link for link in links if link.delay_ms is None]
+    if len(unmeasured) > 1 and len(positions) == len(names) and len(set(positions.values())) == 1:
+        warn(name, "all nodes have the same coordinates, so links that state no delay get none")
+    if any(link.a not in positions or link.b not in positions for link in unmeasured):
         estimated = _estimate(positions, links, name)
         positions |= estimated
         _place_or_refuse(unmeasured, positions, name, default_delay_ms)
@@ -99,6 +107,10 @@ def graph_to_dict(graph: Graph, name: str, default_delay_ms: float | None) -> di
 def _hashable(node: Any) -> Hashable:
     hash(node := tuple(node) if isinstance(node, list) else node)
     return node
+
+
+def _is_true(value: Any) -> bool:
+    return str(value).lower() in ("true", "1")
 
 
 def _first(attributes: Attributes, *keys: str) -> Any:
@@ -120,131 +132,148 @@ def _names(graph: Graph, name: str) -> dict[Hashable, str]:
     return {node: label if counts[label] == 1 else f"{label}#{node}" for node, label in labels.items()}
 
 
-def _links(graph: Graph, names: Mapping[Hashable, str], name: str) -> list[dict[str, Any]]:
-    links, loops = [], []
-    unpaired: Counter[tuple[Any, ...]] = Counter()
+def _links(graph: Graph, names: Mapping[Hashable, str], name: str) -> list[DraftLink]:
+    reader = LinkReader(graph.attributes)
+    for attributes in graph.nodes.values():
+        reader.pass_over(attributes, "a node's ")
+    links: list[DraftLink] = []
+    arcs: list[DraftLink] = []
+    loops = set()
     for tail, head, attributes in graph.edges:
-        if missing := [node for node in (tail, head) if node not in names]:
-            raise InvalidInput(f"{name}: an edge ends at {quoted(missing[0])}, which is not the id of a node")
-        a, b = names[tail], names[head]
+        a, b = names.get(tail), names.get(head)
+        if a is None or b is None:
+            raise InvalidInput(f"{name}: an edge ends at {quoted(head if a else tail)}, which is not the id of a node")
         if a == b:
-            loops.append(a)
+            loops.add(a)
             continue
-        link = _link(*((b, a) if attributes.get("a") == b else (a, b)), attributes, f"{name}: edge {a} - {b}")
-        values = (link["delay_ms"], link["cost"])
-        if graph.directed and unpaired[b, a, values]:
-            unpaired[b, a, values] -= 1
-        else:
-            unpaired[a, b, values] += 1
-            links.append(link)
+        try:
+            link = reader.link(a, b, attributes)
+        except InvalidInput as error:
+            raise InvalidInput(f"{name}: edge {a} - {b}: {error}") from None
+        if attributes.get("a") == b:
+            link.a_port, link.b_port = link.b_port, link.a_port
+        is_directed = _is_true(attributes["directed"]) if "directed" in attributes else graph.directed
+        (arcs if is_directed else links).append(link)
+    reader.warn_of_unread(name)
     if loops:
-        warn(name, "links from a node to itself are left out", sorted(set(loops)))
-    if graph.directed and (one_way := [f"{a} - {b}" for a, b, _ in +unpaired]):
-        warn(name, "directed edges with no equal edge back are taken as two-way links", one_way)
-    return links
+        warn(name, "links from a node to itself are left out", sorted(loops))
+    warn_of_directions(links, name)
+    paired, lone = two_way(arcs, name)
+    if lone:
+        one_way = dict.fromkeys(f"{arc.a} - {arc.b}" for arc in lone)
+        warn(name, "directed edges with no equal edge back are taken as two-way links", [*one_way])
+    return links + paired + lone
 
 
-def _in_order(links: list[dict[str, Any]], switches: Iterable[str]) -> list[dict[str, Any]]:
+def _in_order(links: list[DraftLink], switches: Iterable[str]) -> list[DraftLink]:
     """Formats list the same edges in different orders and from either end, yet must give the same network."""
     rank = {switch: index for index, switch in enumerate(switches)}
     for link in links:
-        if rank[link["b"]] < rank[link["a"]]:
-            link.update(a=link["b"], b=link["a"], a_port=link["b_port"], b_port=link["a_port"])
-    figures = ("delay_ms", "cost", "capacity_mbps")
-    return sorted(links, key=lambda link: (rank[link["a"]], rank[link["b"]], *(link[key] or 0 for key in figures)))
-
-
-def _link(a: str, b: str, attributes: Attributes, place: str) -> dict[str, Any]:
-    found = {
-        "delay_ms": _first(attributes, "delay_ms", "delay", "latency"),
-        "cost": _first(attributes, "cost", "weight"),
-        **{key: attributes.get(key) for key in ("a_port", "b_port", "capacity_mbps")},
-    }
-    amount = number_between(0, MAX_NUMBER)
-    try:
-        if found["delay_ms"] is None and (km := _first(attributes, "dist", "distance_km")) is not None:
-            found["delay_ms"] = round(amount(_written(km)) / FIBRE_KM_PER_MS, 3)
-        if found["capacity_mbps"] is None and (bits_per_s := _first(attributes, "LinkSpeedRaw")) is not None:
-            found["capacity_mbps"] = amount(_written(bits_per_s)) / 1e6 or None
-    except InvalidInput as error:
-        raise InvalidInput(f"{place}: its length or speed: {error}") from None
-    given = {key: _written(value) for key, value in found.items() if value is not None}
-    return dict(validated(LinkEntry, {"a": a, "b": b, **given}, place))
-
-
-def _written(value: Any) -> Any:
-    return Written(value) if isinstance(value, str) else value
+        if rank[link.b] < rank[link.a]:
+            link.a, link.b, link.a_port, link.b_port = link.b, link.a, link.b_port, link.a_port
+    links.sort(key=lambda link: (rank[link.a], rank[link.b], link.delay_ms or 0, link.cost, link.capacity_mbps or 0))
+    return links
 
 
 def _positions(graph: Graph, names: Mapping[Hashable, str], name: str) -> dict[str, Position]:
-    positions = {}
+    positions, unread = {}, []
     for node, attributes in graph.nodes.items():
-        latitude = _first(attributes, "latitude", "Latitude", "lat")
-        longitude = _first(attributes, "longitude", "Longitude", "lon")
+        in_any_case = {str(key).lower(): value for key, value in attributes.items() if not is_blank(value)}
+        usual = [_first(attributes, *keys[:3]) for keys, _ in _COORDINATES]
+        values = usual if None not in usual else [_first(in_any_case, *keys) for keys, _ in _COORDINATES]
         try:
-            if latitude is not None and longitude is not None:
-                positions[names[node]] = (
-                    number_between(-90, 90)(_written(latitude)),
-                    number_between(-180, 180)(_written(longitude)),
-                )
+            if None not in values:
+                north, east = (parse(written(value)) for value, (_, parse) in zip(values, _COORDINATES, strict=True))
+                positions[names[node]] = north, east
         except InvalidInput as error:
-            raise InvalidInput(f"{name}: node {quoted(names[node])}: its coordinates: {error}") from None
-    return positions or _topohub_positions(graph, names)
+            if values is usual:
+                raise InvalidInput(f"{name}: node {quoted(names[node])}: its coordinates: {error}") from None
+            unread.append(names[node])
+    if unread:
+        warn(name, "the coordinates of these nodes are no degrees, and are not read", unread)
+    return positions
 
 
-def _topohub_positions(graph: Graph, names: Mapping[Hashable, str]) -> dict[str, Position]:
-    """`pos` as (longitude, latitude), which it is only in a graph with lengths, and even then not always."""
+def _topohub_positions(
+    graph: Graph, names: Mapping[Hashable, str], links: list[DraftLink], name: str, default_delay_ms: float | None
+) -> dict[str, Position]:
+    """`pos` as (longitude, latitude), which it is only in a graph with lengths, and even then not always.
+
+    Some of SNDlib's networks give the points of a drawing, from which TopoHub has worked out lengths as if they were
+    degrees. Those show by lying off the globe, or on whole numbers only.
+    """
     if not all("dist" in attributes for _, _, attributes in graph.edges):
         return {}
     try:
         points = {names[node]: tuple(map(parse_number, attributes["pos"])) for node, attributes in graph.nodes.items()}
-        on_the_globe = all(abs(y) <= 90 and abs(x) <= 180 for x, y in points.values())
+        positions = {switch: (y, x) for switch, (x, y) in points.items()}
     except (KeyError, TypeError, ValueError):
         return {}
-    return {name: (y, x) for name, (x, y) in points.items()} if on_the_globe else {}
+    on_the_globe = all(abs(y) <= 90 and abs(x) <= 180 for y, x in positions.values())
+    if on_the_globe and not all(axis.is_integer() for point in positions.values() for axis in point):
+        return positions
+    if not links or not all(_is_great_circle(link, positions) for link in links):
+        return positions if on_the_globe else {}
+    if default_delay_ms is None:
+        longest = max(link.delay_ms or 0 for link in links)
+        what = (
+            f"its coordinates are those of a drawing, not places, so its delays (up to {longest:.0f} ms) mean nothing"
+        )
+        warn(name, f"{what}; to replace them, {SET_A_DEFAULT}")
+    else:
+        for link in links:
+            link.delay_ms = default_delay_ms
+    return {}
 
 
-def _estimate(known: Mapping[str, Position], links: list[dict[str, Any]], name: str) -> dict[str, Position]:
-    estimated = estimate_positions(known, ((link["a"], link["b"]) for link in links))
+def _is_great_circle(link: DraftLink, positions: Mapping[str, Position]) -> bool:
+    ends = positions[link.a], positions[link.b]
+    if link.delay_ms is None or not all(map(math.isfinite, ends[0] + ends[1])):
+        return False
+    return math.isclose(link.delay_ms, fibre_delay_ms(*ends), rel_tol=0.002, abs_tol=0.002)
+
+
+def _estimate(known: Mapping[str, Position], links: list[DraftLink], name: str) -> dict[str, Position]:
+    estimated = estimate_positions(known, ((link.a, link.b) for link in links))
     if estimated:
         warn(name, "coordinates, and so delays, are estimated from neighbours for these nodes", sorted(estimated))
     return estimated
 
 
 def _place_or_refuse(
-    unmeasured: list[dict[str, Any]], positions: Mapping[str, Position], name: str, default_delay_ms: float | None
+    unmeasured: list[DraftLink], positions: Mapping[str, Position], name: str, default_delay_ms: float | None
 ) -> None:
     """Deal with links in a part where no node has coordinates."""
-    unplaced = [link for link in unmeasured if link["a"] not in positions]
+    unplaced = [link for link in unmeasured if link.a not in positions]
     if not unplaced or default_delay_ms is not None:
         return
     if not positions:
         raise InvalidInput(f"{name}: has neither delays nor coordinates to work them out from; {SET_A_DEFAULT}")
-    example = f"{unplaced[0]['a']} - {unplaced[0]['b']}"
+    example = f"{unplaced[0].a} - {unplaced[0].b}"
     raise InvalidInput(f"{name}: a separate part ({example}) has neither delays nor coordinates; {SET_A_DEFAULT}")
 
 
 def _mend_collapsed(
-    unmeasured: list[dict[str, Any]],
+    unmeasured: list[DraftLink],
     positions: Mapping[str, Position],
     estimated: Mapping[str, Position],
     name: str,
     default_delay_ms: float | None,
 ) -> None:
     """A node that hangs off one known place is estimated to be there, which says nothing of its link's length."""
-    guessed = (link for link in unmeasured if link["a"] in estimated or link["b"] in estimated)
-    collapsed = [link for link in guessed if fibre_delay_ms(positions[link["a"]], positions[link["b"]]) == 0]
+    guessed = (link for link in unmeasured if link.a in estimated or link.b in estimated)
+    collapsed = [link for link in guessed if fibre_delay_ms(positions[link.a], positions[link.b]) == 0]
     for link in collapsed:
-        link["delay_ms"] = default_delay_ms
+        link.delay_ms = default_delay_ms
     if collapsed and default_delay_ms is None:
         share = f"{len(collapsed)} of {len(unmeasured)} links"
         warn(name, f"the estimates leave {share} with no delay; to give them another, {SET_A_DEFAULT}")
 
 
-def _warn_of_parts(switches: list[str], links: list[dict[str, Any]], name: str) -> None:
+def _warn_of_parts(switches: list[str], links: list[DraftLink], name: str) -> None:
     parts = {switch: {switch} for switch in switches}
     for link in links:
-        small, large = sorted((parts[link["a"]], parts[link["b"]]), key=len)
+        small, large = sorted((parts[link.a], parts[link.b]), key=len)
         if small is not large:
             large |= small
             parts.update(dict.fromkeys(small, large))

@@ -2,6 +2,7 @@
 
 import difflib
 import itertools
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -12,6 +13,15 @@ _MAX_COMPARED = 20_000
 _MAX_LISTED = 5
 _MIN_SLIP_LENGTH = 3
 _JOINERS = {0x200C: None, 0x200D: None}  # Invisible, but part of Persian and Indic spelling.
+_MARK = r"[\s.,;:!?'\"`_\-\u00b4\u200c\u200d\u2010-\u201f\u3001\u3002]"
+_PUNCTUATION = re.compile(rf"(?<![0-9])(?!^-[0-9]){_MARK}++|{_MARK}++(?![0-9])")
+"""Between digits it counts: s1-11 is not s11-1."""
+_LATIN_TWINS = str.maketrans(
+    "\u0430\u0441\u0435\u0456\u043e\u0440\u0445\u0443\u03bf"
+    "\u0410\u0412\u0421\u0415\u041d\u041a\u041c\u041e\u0420\u0422\u0425",
+    "aceiopxyoABCEHKMOPTX",
+)
+"""Cyrillic and Greek letters that look like Latin ones."""
 
 
 def check_name(name: str) -> str:
@@ -37,16 +47,29 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
     return folded[matches[0]] if matches else None
 
 
+def lookalikes(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Pairs that differ only in punctuation, spaces, accents, width, script or, unless they are short, case.
+
+    >>> list(lookalikes(["Paris", "Paris.", "s11", "s1-1", "New York", "new_york"]))
+    [('Paris.', 'Paris'), ('new_york', 'New York')]
+    """
+    first: dict[str, str] = {}
+    for name in names:
+        bare = _PUNCTUATION.sub("", name if name.isascii() else _unaccented(name).translate(_LATIN_TWINS))
+        if (
+            bare
+            and (other := first.setdefault(bare if len(bare) < _MIN_SLIP_LENGTH else bare.casefold(), name)) != name
+        ):
+            yield name, other
+
+
 def slips(names: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Pairs that differ only in case, by one letter more, or by two letters swapped. Short names and digits never do.
+    """Pairs that differ by one letter more, or by two letters swapped. Short names and digits never do.
 
     >>> set(slips(["fra", "fraa", "s1", "s11", "leaf-a", "leaf-b"]))
     {('fraa', 'fra')}
     """
-    folded: dict[str, str] = {}
-    for name in names:
-        if len(name) >= _MIN_SLIP_LENGTH and (other := folded.setdefault(name.lower(), name)) != name:
-            yield name, other
+    folded = {name.lower(): name for name in names if len(name) >= _MIN_SLIP_LENGTH}
     for text, name in folded.items():
         for at in (at for at, letter in enumerate(text) if letter.isalpha()):
             before, letter, following, rest = text[:at], text[at], text[at + 1 : at + 2], text[at + 2 :]
@@ -92,6 +115,8 @@ def quoted(value: object) -> str:
 
 
 def _fold(name: str) -> str:
-    if name.isascii():
-        return name.lower()
-    return "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
+    return name.lower() if name.isascii() else _unaccented(name.casefold())
+
+
+def _unaccented(name: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))

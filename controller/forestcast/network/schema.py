@@ -1,9 +1,11 @@
 """The shape of a network file. The API takes the same hosts and servers."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, WrapValidator, model_validator
 
 from forestcast.errors import InvalidInput
 from forestcast.network.model import Host, Server
@@ -15,6 +17,7 @@ from forestcast.network.validation import Spec, distinct, validated
 __all__ = ["MAX_CHAIN", "Functions", "HostSpec", "LinkPatch", "NetworkFile", "ServerSpec", "check_name", "validated"]
 
 MAX_CHAIN = 16
+_MOST_REMEMBERED = 200_000
 
 
 def _each_once(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -125,6 +128,49 @@ class LinkEntry(Spec):
     capacity_mbps: Mbps | None = None
 
 
+@dataclass(slots=True)
+class DraftLink:
+    """A checked `LinkEntry`, in a sixth of the memory. Every reader makes these, and may still lack the delay."""
+
+    a: str
+    b: str
+    delay_ms: float | None = None
+    cost: float = 1
+    a_port: int | None = None
+    b_port: int | None = None
+    capacity_mbps: float | None = None
+
+
+def _drafts(section: Any) -> Any:
+    """Checks each distinct value once, which is far quicker for a large file. What is wrong is left to pydantic."""
+    if not isinstance(section, list):
+        return () if section is None else section
+    checks = {key: functools.lru_cache(_MOST_REMEMBERED, typed=True)(check) for key, check in _link_checks().items()}
+
+    def draft(entry: Any) -> Any:
+        try:
+            return DraftLink(**{key: checks[key](value) for key, value in entry.items()})
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return entry
+
+    return [entry if type(entry) is DraftLink else draft(entry) for entry in section]
+
+
+@functools.cache
+def _link_checks() -> dict[str, Callable[[Any], Any]]:
+    fields = LinkEntry.model_fields.items()
+    return {key: TypeAdapter(field.rebuild_annotation()).validator.validate_python for key, field in fields}
+
+
+if TYPE_CHECKING:
+    _Link = DraftLink
+else:
+    _Link = Annotated[
+        LinkEntry,
+        WrapValidator(lambda entry, check: entry if type(entry) is DraftLink else DraftLink(**dict(check(entry)))),
+    ]
+
+
 class HostEntry(HostSpec):
     name: Name
 
@@ -138,6 +184,6 @@ _BLANK_IS_EMPTY = BeforeValidator(lambda section: () if section is None else sec
 
 class NetworkFile(Spec):
     switches: Annotated[tuple[SwitchEntry, ...], _BLANK_IS_EMPTY] = ()
-    links: Annotated[tuple[LinkEntry, ...], _BLANK_IS_EMPTY] = ()
+    links: Annotated[tuple[_Link, ...], BeforeValidator(_drafts)] = ()
     hosts: Annotated[tuple[HostEntry, ...], _BLANK_IS_EMPTY] = ()
     servers: Annotated[tuple[ServerEntry, ...], _BLANK_IS_EMPTY] = ()

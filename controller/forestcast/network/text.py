@@ -5,9 +5,11 @@ import json
 import math
 import os
 import re
+import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import yaml
 
@@ -17,6 +19,11 @@ from forestcast.network.names import quoted, suggest
 MAX_FILE_BYTES = 64 << 20
 MAX_DEPTH = 32
 MAX_ALIASED_VALUES = 200_000
+MAX_LISTED_LINKS = 1_000_000
+"""In CSV, TSV and STP, whose rows are so short that the limit on bytes would let in many more."""
+PEEK_BYTES = 1 << 16
+_MAX_SEARCHED = 8 << 20
+"""In a longer text, an error's line would take longer to find than the file took to read."""
 
 Place = Sequence[str | int]
 
@@ -28,6 +35,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FRAMING = {yaml.StreamStartEvent, yaml.StreamEndEvent, yaml.DocumentStartEvent, yaml.DocumentEndEvent}
 _ODD_SPACE = re.compile(r"^[ -]*\u00a0|^[^#]*:\u00a0")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -41,6 +49,16 @@ class Written(str):
     __slots__ = ()
 
 
+class Words(dict[str, Written]):
+    """Gives the same `Written` for the same text. A large file repeats a few names and numbers many times."""
+
+    def __missing__(self, text: str) -> Written:
+        if len(self) > 200_000:
+            self.clear()
+        value = self[text] = Written(text)
+        return value
+
+
 class Document(dict[str, Any]):
     """A file's top-level mapping, which keeps the text so that an error can give its line."""
 
@@ -49,9 +67,7 @@ class Document(dict[str, Any]):
 
 def decode(data: bytes, name: str) -> str:
     """UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark, with its line ends made `\\n`."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -66,6 +82,32 @@ def decode(data: bytes, name: str) -> str:
         ) from None
     if "\0" in text:
         raise Unreadable(f"{name}: not text (it holds NUL bytes)")
+    return _tidied(text)
+
+
+def decode_loosely(data: bytes) -> str:
+    """As `decode`, for a format that takes no names from its text: what is not Unicode is replaced."""
+    return _tidied(data.decode(_wide_encoding(data) or "utf-8", "replace"))
+
+
+def peek(data: bytes) -> str:
+    """Enough of the beginning to tell the format by."""
+    return decode_loosely(data[:PEEK_BYTES])
+
+
+def lines(text: str) -> Iterator[str]:
+    """One at a time, with their ends, so that a large file is not held twice."""
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if encoding is None and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _tidied(text: str) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -110,7 +152,7 @@ def parse_document(data: bytes, name: str) -> Any:
     Raises Unreadable, with the place, for bad syntax, a duplicate key, or nesting or aliases over the limits.
     """
     text = decode(data, name)
-    if text.lstrip().startswith("```"):
+    if re.match(r"\s*```", text):
         raise Unreadable(f"{name}: begins with a Markdown fence; remove the lines of ```")
     if name.lower().endswith(".json"):
         value = _JsonReader(name, text, is_file=True).read()
@@ -129,7 +171,7 @@ def parse_json(data: bytes, name: str) -> Any:
 
 def describe_place(name: str, place: Place, text: str | None = None) -> str:
     """How an error begins: `net.yaml, line 7: links[3].delay_ms`. The line is given where there is `text`."""
-    line = _line_of(text, place) if text and place else None
+    line = _line_of(text, place) if text and place and len(text) <= _MAX_SEARCHED else None
     steps = (f"[{step}]" if isinstance(step, int) else f".{_key(step)}" for step in place)
     parts = (f"{name}, line {line}" if line else name, "".join(steps).removeprefix("."))
     return ": ".join(part for part in parts if part)
@@ -173,12 +215,12 @@ def _find_line(events: Iterator[Any], place: list[str | int]) -> int | None:
 
 
 def _events(text: str) -> Iterator[Any]:
-    return (e for e in yaml.parse(text, _LOADER) if isinstance(e, yaml.NodeEvent | yaml.CollectionEndEvent))
+    return (event for event in iter(_LOADER(text).get_event, None) if type(event) not in _FRAMING)
 
 
 def _parse_either(text: str, name: str) -> Any:
     # JSON is nearly a subset of YAML, but not in its tabs and surrogate pairs, and its own parser is far faster.
-    if text.lstrip().startswith(("{", "[")):
+    if re.match(r"\s*[{\[]", text):
         try:
             return _JsonReader(name, text, is_file=True).read()
         except _NotJson:
@@ -190,19 +232,28 @@ class _NotJson(Unreadable):
     pass
 
 
-class _Pairs(list[tuple[str, Any]]):
-    """A JSON object before its keys are checked."""
+class _Duplicate(NamedTuple):
+    """Stands for a JSON object that has this key twice, until its place is known."""
+
+    key: str
+
+
+def _object(pairs: list[tuple[str, Any]]) -> Any:
+    if len(mapping := dict(pairs)) == len(pairs):
+        return mapping
+    return _Duplicate(Counter(key for key, _ in pairs).most_common(1)[0][0])
 
 
 class _JsonReader:
     def __init__(self, name: str, text: str, is_file: bool) -> None:
         self.name, self.text, self.is_file = name, text, is_file
+        self.words = Words()
 
     def read(self) -> Any:
-        if not self.text.strip():
+        if not self.text or self.text.isspace():
             raise Unreadable(f"{self.name} is empty")
         try:
-            return self._checked(json.loads(self.text, object_pairs_hook=_Pairs), [])
+            return self._checked(json.loads(self.text, object_pairs_hook=_object), [])
         except json.JSONDecodeError as error:
             where = f"{self.name}, line {error.lineno}, column {error.colno}"
             raise _NotJson(f"{where}: not valid JSON: {_json_fault(error)}") from None
@@ -214,26 +265,29 @@ class _JsonReader:
             raise Unreadable(f"{self.name}: a number has too many digits") from None
 
     def _checked(self, value: Any, place: list[str | int]) -> Any:
-        if isinstance(value, str):
+        """Changes mappings and lists where they are, so that no copy of a large file is made."""
+        kind = type(value)
+        if kind is str:
             if not value.isascii() and _SURROGATE.search(value):
                 raise self._error(place, "holds half of a surrogate pair, which is not a character")
-            return Written(value) if self.is_file else value
-        if isinstance(value, float) and not math.isfinite(value):
+            return self.words[value] if self.is_file else value
+        if kind is float and not math.isfinite(value):
             raise self._error(place, "a number must be finite")
-        if not isinstance(value, list):
-            return value
-        if len(place) >= MAX_DEPTH:
-            raise RecursionError
-        if not isinstance(value, _Pairs):
-            return [self._checked(item, [*place, index]) for index, item in enumerate(value)]
-        mapping = {}
-        for key, item in value:
-            if not key.isascii():
-                self._checked(key, place)
-            if key in mapping:
-                raise self._error([*place, key], f"duplicate key {quoted(key)}")
-            mapping[key] = self._checked(item, [*place, key])
-        return mapping
+        if kind is _Duplicate:
+            raise self._error([*place, value.key], f"duplicate key {quoted(value.key)}")
+        if kind is dict or kind is list:
+            if len(place) >= MAX_DEPTH:
+                raise RecursionError
+            if kind is dict and not (keys := "".join(value)).isascii():
+                self._checked(keys, place)
+            place.append(0)
+            for place[-1], item in value.items() if kind is dict else enumerate(value):
+                if type(item) is str and item.isascii():  # The usual values, without the cost of a call.
+                    value[place[-1]] = self.words[item] if self.is_file else item
+                elif not (type(item) is int or (type(item) is float and math.isfinite(item))):
+                    value[place[-1]] = self._checked(item, place)
+            place.pop()
+        return value
 
     def _error(self, place: Place, fault: str) -> Unreadable:
         return Unreadable(f"{describe_place(self.name, place, self.text if self.is_file else None)}: {fault}")
@@ -256,12 +310,13 @@ class _YamlReader:
 
     def __init__(self, name: str, text: str) -> None:
         self.name, self.text = name, text
-        self.events = _events(text)
+        self.words = Words()
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.values = self.aliased = 0
 
     def read(self) -> Any:
         try:
+            self.events = _events(self.text)
             documents = [(event, self._value(event, [])) for event in self.events]
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error) from None
@@ -285,7 +340,7 @@ class _YamlReader:
         self.values += 1
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = None if event.implicit[0] and event.value in ("", "~", "null") else Written(event.value)
+            value = None if event.implicit[0] and event.value in ("", "~", "null") else self.words[event.value]
         elif len(place) >= MAX_DEPTH:
             raise self._error(event, [], f"nested more than {MAX_DEPTH} levels deep")
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -297,7 +352,9 @@ class _YamlReader:
         return value
 
     def _children(self) -> Iterator[Any]:
-        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+        for event in self.events:
+            if isinstance(event, yaml.CollectionEndEvent):
+                return
             yield event
 
     def _mapping(self, place: list[str | int]) -> dict[str, Any]:
@@ -305,7 +362,7 @@ class _YamlReader:
         for event in self._children():
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, place, "a key must be plain text")
-            key = event.value
+            key = sys.intern(event.value)
             if key in mapping:
                 raise self._error(event, [*place, key], f"duplicate key {quoted(key)}")
             mapping[key] = self._value(next(self.events), [*place, key])

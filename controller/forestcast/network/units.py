@@ -27,14 +27,17 @@ _DELAY = re.compile(rf" *({_DIGITS})[ \u00a0\u202f]*([mMuUnN\u00b5\u03bc]?)[sS](
 _DELAY_EXPONENTS = {"": 3, "m": 0, "u": -3, "\u00b5": -3, "\u03bc": -3, "n": -6}
 _RATE = re.compile(rf"({_DIGITS})\s*([kmgt])(?:bps|bit/s|bit|b/s)?", re.IGNORECASE)
 _RATE_EXPONENTS = {"k": -3, "m": 0, "g": 3, "t": 6}
+_REAL = (float, int, numbers.Real, Decimal)
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def parse_number(value: Any, wanted: str = "a number") -> float:
     """A number that is not NaN; `wanted` is what an error calls it. Booleans are not numbers."""
+    if type(value) is float and value == value:
+        return value
     if isinstance(value, Written) and _NUMBER.fullmatch(value.strip()):
         return float(value)
-    if isinstance(value, float | int | numbers.Real | Decimal) and not isinstance(value, bool) and value == value:
+    if isinstance(value, _REAL) and not isinstance(value, bool) and value == value:
         # An int may be too big for a float.
         return float(max(-(10**300), min(value, 10**300)) if isinstance(value, int) else value)
     has_comma = isinstance(value, str) and re.search(r"[0-9],[0-9]", value[:100])
@@ -111,7 +114,7 @@ def _bound(value: Any) -> float:
     return _within(_delay(value), value, 0, MAX_NUMBER, above=True)
 
 
-def _rate(value: Any) -> float:
+def parse_mbps(value: Any) -> float:
     # A capital B means bytes, which is eight times as much: refuse it rather than guess.
     if isinstance(value, Written) and "B" not in value and (match := _RATE.fullmatch(value.strip())):
         number = float(Decimal(match[1]).scaleb(_RATE_EXPONENTS[match[2].lower()]))
@@ -163,7 +166,7 @@ BoundMs = Annotated[float, BeforeValidator(_bound), _delay_schema(exclusiveMinim
 Cost = Annotated[
     float, BeforeValidator(number_between(0, MAX_NUMBER)), schema(type="number", minimum=0, maximum=MAX_NUMBER)
 ]
-Mbps = Annotated[float, BeforeValidator(_rate), _POSITIVE]
+Mbps = Annotated[float, BeforeValidator(parse_mbps), _POSITIVE]
 Port = Annotated[
     int, BeforeValidator(integer_between(1, MAX_PORT)), schema(type="integer", minimum=1, maximum=MAX_PORT)
 ]

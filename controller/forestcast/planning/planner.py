@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from forestcast.errors import Infeasible, Unprotected
+from forestcast.errors import Infeasible, InvalidInput, Unprotected
 from forestcast.network.model import Link, Network
 from forestcast.planning.admission import quotas_of, usable_graph
 from forestcast.planning.algorithms import ALGORITHMS
@@ -23,10 +23,11 @@ from forestcast.planning.stages import StageGraph, tidy
 from forestcast.planning.task import Task
 
 
-def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits | None = None) -> Plan:
+def plan(network: Any, request: Request | Mapping[str, Any] | None = None, *, limits: Limits | None = None) -> Plan:
     """A cheap tree that takes the stream through the chain to every receiver, under its bound and within `limits`.
 
-    `network` is a `Network`, or anything that `load_network` takes.
+    `network` is a `Network`, or anything that `load_network` takes. A file or a name may bring a request of its
+    own, as a SteinLib file does; `request` may then be left out, or name no receivers and only change that one.
     `limits` says what a shared network has left. Without it the network is taken to be empty, and the request's
     bandwidth must fit the capacities of its links, servers and receivers.
 
@@ -37,8 +38,11 @@ def plan(network: Any, request: Request | Mapping[str, Any], *, limits: Limits |
     """
     if not isinstance(network, Network):
         from forestcast.network.load import load_network  # The controller's workers need no readers.
+        from forestcast.planning.request_files import completed
 
-        network = load_network(network)
+        network, request = load_network(network), completed(request, network)
+    if request is None:
+        raise InvalidInput("give a request: only a file or a name can bring its own, which load_request also reads")
     started, request = time.monotonic(), parse_request(request)
     mbps, limits = request.bandwidth_mbps if limits is None else None, limits or Limits()
     problem, timely = resolve(network, request), ALGORITHMS[request.algorithm].keeps_bound

@@ -163,3 +163,10 @@ def test_only_plan_offers_emcf(run):
 def test_no_summary_is_cut_short(run, monkeypatch, words):
     monkeypatch.setenv("COLUMNS", "80")
     assert "..." not in run(words).out.partition("Commands:")[2]
+
+
+def test_a_steinlib_file_is_its_own_request_and_options_change_it(run):
+    edges = "E 1 4 2\nE 2 4 2\nE 3 4 2\nE 1 2 5\nE 1 3 5"
+    Path("s.stp").write_text(f"SECTION Graph\nNodes 4\n{edges}\nEND\nSECTION Terminals\nT 1\nT 2\nT 3\nEND\nEOF\n")
+    assert run("plan s.stp --json").json["cost"] == 6
+    assert run("plan s.stp --bound 2 --json").json["cost"] == 10

@@ -1,7 +1,5 @@
 """GraphML and GML with the Topology Zoo's quirks, and NetworkX graphs."""
 
-import warnings
-
 import networkx
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from forestcast.network.geography import estimate_positions, fibre_delay_ms
 from forestcast.network.load import load_network, to_networkx
 from forestcast.network.model import Link
 from forestcast.network.numbering import numbered
+from network.loading import load
 
 # Ten degrees of the equator are 1,112 km, or 5.56 ms of fibre.
 NODES = [
@@ -46,13 +45,6 @@ def graphml(nodes, edges):
     # The Zoo's two files list edges in different orders, and not always from the same end.
     lines += [f'<edge source="{b}" target="{a}">{fields(edge)}</edge>' for a, b, edge in reversed(edges)]
     return "\n".join([*lines, "</graph></graphml>"])
-
-
-def load(source, **options):
-    """The network, and its warnings without the source's name."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return load_network(source, **options), [str(warning.message).partition(": ")[2] for warning in caught]
 
 
 @pytest.fixture(params=[gml, graphml])
@@ -129,7 +121,8 @@ def test_xml_is_read_in_the_encoding_that_it_declares(save):
         ("z.gml", gml([{"label": "a", "Latitude": 95, "Longitude": 0}], []), "node 'a': its coordinates"),
         ("z.graphml", graphml(NODES, EDGES)[:-5], "not valid XML"),
         ("z.graphml", '<!DOCTYPE g [<!ENTITY a "b">]><graphml/>', "declares XML entities"),
-        ("z.graphml", "<html/>", "expected GraphML with one <graph>, and found 0"),
+        ("z.graphml", "<graphml/>", "expected GraphML with one <graph>, and found 0"),
+        ("z.graphml", "<graphml><graph>" + "<a>" * 5000, "line 1: nested more than 32"),
     ],
     ids=lambda value: value[:25],
 )
