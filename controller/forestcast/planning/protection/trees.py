@@ -17,7 +17,7 @@ _CHEAPEST, _THOROUGH, _SAFEST = Aim(), Aim(patience=3), Aim(thrift=1e-9, haste=1
 _MOST_MOVED = 6
 
 # The budgets at effort 1, in search steps of about a microsecond each.
-_WORK_TO_CHEAPEN, _WORK_TO_PROTECT, _WORK_PER_GOAL = 1500, 6000, 100
+_WORK_TO_CHEAPEN, _WORK_TO_PROTECT, _WORK_PER_GOAL = 1500, 6000, 400
 _WORK_PER_TRIAL = 10
 
 Paths = dict[Goal, Reach]

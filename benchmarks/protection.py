@@ -1,0 +1,114 @@
+"""What protection costs the planner: refusals and cost against brute force, and time and rules on GÉANT.
+
+The baseline for time and rules is the same request with no protection, in the same run.
+"""
+
+import argparse
+import json
+import math
+import statistics
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.protection_oracle import optimum, random_case
+from forestcast.errors import Infeasible
+from forestcast.network.load import load_network
+from forestcast.network.model import Network
+from forestcast.network.numbering import numbered
+from forestcast.planning.algorithms import DEFAULT_ALGORITHM, SESSION_ALGORITHMS
+from forestcast.planning.planner import plan
+from forestcast.planning.result import Plan
+from forestcast.rules.tags import label
+from forestcast.rules.tree import Tree, build_nodes, compile_rules
+
+MOST_REFUSED, MOST_SLOWER = 0.02, 3
+GEANT_REQUEST = Path(__file__).parent.parent / "topologies" / "geant.request.json"
+GEANT_BOUNDS_MS = (120, 24, 20)
+"""The request's own, under which the cheapest tree has timely detours, and two under which it has not."""
+
+
+def against_brute_force(seeds: range) -> bool:
+    cases = [random_case(seed, switches=7 + seed % 3, receivers=3 + seed % 3) for seed in seeds]
+    possible = [(case, least) for case in cases if (least := optimum(case)) < math.inf]
+    hard = sum(plan(c.network, {**c.request, "protection": "none"}).cost < least for c, least in possible)
+    print(f"Of {len(cases)} requests, {len(possible)} can be met; {hard} of those not by the cheapest tree\n")
+    print("| Algorithm | Refused | At the optimum | Mean excess | Greatest excess | Target |\n" + "|---" * 6 + "|")
+    all_met = True
+    for algorithm in SESSION_ALGORITHMS:
+        excess = []
+        for case, least in possible:
+            try:
+                result = plan(case.network, {**case.request, "algorithm": algorithm})
+            except Infeasible:
+                continue
+            if result.cost < least or (result.optimal and result.cost > least):
+                raise SystemExit(f"{algorithm} disagrees with brute force on {case}")
+            excess.append(result.cost / least - 1)
+        refused = 1 - len(excess) / len(possible)
+        all_met &= (met := refused < MOST_REFUSED)
+        shares = (refused, excess.count(0) / len(excess), statistics.mean(excess), max(excess))
+        print(f"| {algorithm} | {' | '.join(f'{share:.2%}' for share in shares)} | {'met' if met else 'MISSED'} |")
+    return all_met
+
+
+def timed(network: Network, request: dict, repeats: int) -> tuple[float, Plan]:
+    """The median of processor time in ms. Each run gets a network that the planner has not seen."""
+    times = []
+    for _ in range(repeats):
+        unseen = replace(network, links=tuple(link for link in network.links))
+        started = time.process_time()
+        result = plan(unseen, request)
+        times.append(1000 * (time.process_time() - started))
+    return statistics.median(times), result
+
+
+def entries(network: Network, request: dict, result: Plan) -> tuple[int, int]:
+    """Rules and groups."""
+    hosts, servers = ({item.name: item for item in items} for items in (network.hosts, network.servers))
+    dpids = {switch.name: switch.dpid for switch in network.switches}
+    tree = Tree(request["group"], nodes=build_nodes(result, hosts[request["source"]], hosts, servers, dpids))
+    rules = compile_rules(label(tree, Tree(tree.group), lambda *_: True).tree)
+    return len(rules), sum(1 + len(rule.failovers) for rule in rules)
+
+
+def on_geant(repeats: int) -> bool:
+    network, request = numbered(load_network("geant")), json.loads(GEANT_REQUEST.read_text())
+    print(f"\nGÉANT with {len(request['receivers'])} receivers: without protection, and with `best_effort`\n")
+    print("| Algorithm | Bound (ms) | Time (ms) | Ratio | Cost | Protected | Rules | Groups |\n" + "|---" * 8 + "|")
+    all_met = True
+    for algorithm in SESSION_ALGORITHMS:
+        for bound_ms in GEANT_BOUNDS_MS:
+            bare = {**request, "algorithm": algorithm, "delay_bound_ms": bound_ms}
+            (bare_ms, before), (ms, after) = (
+                timed(network, each, repeats) for each in (bare, {**bare, "protection": "best_effort"})
+            )
+            all_met &= ms <= MOST_SLOWER * bare_ms or algorithm != DEFAULT_ALGORITHM
+            counts = zip(entries(network, request, before), entries(network, request, after), strict=True)
+            columns = (
+                f"{bare_ms:.1f}, {ms:.1f}",
+                f"{ms / bare_ms:.1f}",
+                f"{before.cost:g}, {after.cost:g}",
+                str(sum(receiver.protected for receiver in after.receivers)),
+                *(f"{without}, {with_}" for without, with_ in counts),
+            )
+            print(f"| {algorithm} | {bound_ms} | {' | '.join(columns)} |", flush=True)
+    print(f"\nTarget, at most {MOST_SLOWER} times as long with {DEFAULT_ALGORITHM}: {'met' if all_met else 'MISSED'}")
+    return all_met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=500)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=9)
+    options = parser.parse_args()
+    if options.cases < 10 or options.repeats < 1:
+        parser.error("it takes at least 10 cases and one repeat")
+    exact_enough = against_brute_force(range(options.first_seed, options.first_seed + options.cases))
+    return 0 if on_geant(options.repeats) and exact_enough else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
