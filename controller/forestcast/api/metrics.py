@@ -116,6 +116,8 @@ def _sessions(sessions: Sequence[SessionSummary]) -> Iterator[Metric]:
     rows = [({"session": s["id"], "group": s["group"], "source": s["source"]}, s) for s in sessions]
     yield _family("session_active", "1 while all are served in time.", ((k, s["state"] == "active") for k, s in rows))
     yield _family("session_receivers", "Its receivers.", ((k, s["receivers"]) for k, s in rows))
+    protected = ((k, s["protected"]) for k, s in rows)
+    yield _family("session_protected_receivers", "Those that would survive any one link's failure.", protected)
     yield _family("session_cost", "The cost of its plan.", ((k, s["cost"]) for k, s in rows))
     headroom = ((k, s["headroom_ms"]) for k, s in rows)
     yield _family("session_headroom_seconds", "The least margin of a served receiver to its bound.", headroom, 1e-3)

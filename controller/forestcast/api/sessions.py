@@ -10,7 +10,6 @@ from forestcast.api import models
 from forestcast.api.context import call, context
 from forestcast.api.problems import documented
 from forestcast.api.schema import ANY_ROUTE, WITH_BODY, Reply, no_content, operation_id
-from forestcast.errors import InvalidInput
 from forestcast.planning.request import Receiver, Request, SessionPatch
 
 # Describing a session takes the core a fraction of a millisecond; between batches, probes get their turn.
@@ -33,7 +32,6 @@ def create_session(body: Request, header: models.CreateHeaders) -> Reply:
     Answers 201 once every switch has confirmed its rules. A retry makes no second session: with the same
     `Idempotency-Key` it gets the first again, and without one a 409 that names it.
     """
-    _refuse_protection(body)
     with context().limits.planning(dict(body)):
         session = call(lambda operator: operator.create_session(body, header.key or None))
     return session, 201, {"Location": url_for(".read_session", id=session["id"])}
@@ -94,14 +92,8 @@ def preview_plan(body: Request) -> Reply:
     """Plan a request on the live network
     Nothing is installed or reserved.
     """
-    _refuse_protection(body)
     with context().limits.planning(dict(body)):
         return call(lambda operator: operator.preview(body))
-
-
-def _refuse_protection(request: Request) -> None:
-    if request.protection != "none":
-        raise InvalidInput("protection: the controller installs no detours; `forestcast plan` can plan them")
 
 
 def _request_of(session_id: str) -> dict[str, Any]:

@@ -56,6 +56,7 @@ class SwitchConnection:
         self._ports = ports.PortReader()
         self._meters = tables.Meters()
         self._max_groups: int | None = None
+        self._max_failovers: int | None = None
         self._up = self._auditing = self._learning = False
         self._backlog_bytes = 0
 
@@ -163,7 +164,7 @@ class SwitchConnection:
             if not reply:  # As good as "not supported".
                 return
             if kind == wire.GROUP_FEATURES:
-                self._max_groups = tables.read_max_groups(reply)
+                self._max_groups, self._max_failovers = tables.read_max_groups(reply), tables.read_max_failovers(reply)
             elif kind == wire.METER_FEATURES:
                 self._meters = tables.read_meter_features(reply)
 
@@ -203,7 +204,7 @@ class SwitchConnection:
         self._live[dpid], self._up = self, True
         real = tuple(self._ports.read(described[number]) for number in sorted(described) if ports.is_real(number))
         name = next((port.name for port in real if port.number == wire.LOCAL), "")
-        self._owner.handle(core.SwitchUp(dpid, real, name, self._max_groups, self._meters.ids))
+        self._owner.handle(core.SwitchUp(dpid, real, name, self._max_groups, self._meters.ids, self._max_failovers))
 
     def _part(self, why: str) -> None:
         if self._up:

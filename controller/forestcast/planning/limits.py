@@ -18,6 +18,8 @@ class Limits:
     """Switches that cannot be written: a kept path may cross them, but nothing new enters or branches there."""
     without_failover: frozenset[str] = frozenset()
     """Switches that have no fast-failover groups, so that no detour can start there."""
+    failovers: Mapping[str, int] = field(default_factory=dict)
+    """How many of its `nodes` a switch can have as fast-failover groups."""
     crossings_in_failure: Mapping[tuple[str, int], Mapping[tuple[str, int] | None, int]] = field(default_factory=dict)
     """Takes the place of `crossings` for working and detoured stages together, while one link is down.
 

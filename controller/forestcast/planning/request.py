@@ -196,6 +196,7 @@ class SessionPatch(Spec):
     bandwidth_mbps: Mbps | None = _optional("bandwidth_mbps")
     priority: _Priority = _optional("priority")
     open_to_joins: Flag = _optional("open_to_joins")
+    protection: _Protection = _optional("protection")
 
 
 def parse_request(data: Any, name: str = "request") -> Request:

@@ -94,6 +94,16 @@ class Plan:
     def max_delay_ms(self) -> float:
         return max((receiver.delay_ms for receiver in self.receivers), default=0.0)
 
+    @property
+    def all_links(self) -> tuple[Hop, ...]:
+        """Those of the tree, and then those of its detours."""
+        return self.links + tuple(hop for detour in self.detours or () for hop in detour.links)
+
+    @property
+    def longest_ms(self) -> float:
+        """No packet is on its way for longer, even by detours."""
+        return self.max_delay_ms + (sum(detour.delay_ms for detour in self.detours) if self.detours else 0)
+
     def to_dict(self) -> dict[str, Any]:
         """The plan as the API and `forestcast plan --json` give it."""
         proof = {} if self.optimal is None else {"lower_bound": self.lower_bound, "optimal": self.optimal}

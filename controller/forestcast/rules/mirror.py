@@ -46,7 +46,7 @@ class Mirror:
         self._unaccompanied: set[Match] = set()
         """The flows that were read without the companion that they need."""
         self._meters: dict[int, int] = {}
-        self._foreign_groups = 0
+        self._foreign_groups = self._failover_count = 0
         self._next_group = 0
 
     @property
@@ -55,6 +55,17 @@ class Mirror:
         room = ids if self.max_groups is None else self.max_groups - self._foreign_groups
         free = (room if room < ids else ids) - len(self.groups)
         return free if free > 0 else 0
+
+    @property
+    def free_failovers(self) -> int:
+        """By their own limit. They count against `free_groups` as well."""
+        most = len(self.group_ids) if self.max_failovers is None else self.max_failovers
+        return max(most - self._failover_count, 0)
+
+    def groups_of(self, session: int, group: str) -> tuple[int, int]:
+        """How many groups of type ALL a session's flows have, and how many fast-failover groups."""
+        flows = [flow for flow in self.flows(group) if flow.session == session]
+        return len(flows), sum(len(self._failovers(flow.group_id)) for flow in flows)
 
     def flow(self, match: Match) -> Flow | None:
         for flow in self._flows.get(match.group, ()):
@@ -77,7 +88,7 @@ class Mirror:
     def load(self, tables: Tables) -> list[Write]:
         """Adopt what was read from the switch, less the groups and meters that no flow uses."""
         self._flows, self.groups, self._meters = {}, {}, {}
-        self._foreign_groups = tables.foreign_groups
+        self._foreign_groups, self._failover_count = tables.foreign_groups, 0
         companions = {flow.match.plain: flow for flow in tables.flows if flow.match.vlan == PRIORITY_TAG}
         self._unaccompanied = set()
         for flow in tables.flows:
@@ -116,15 +127,13 @@ class Mirror:
             return rule.kbps is None or not self._has_free_meter()
         return self._meters[flow.meter_id] == rule.kbps
 
-    def needs_group(self, rule: Rule) -> bool:
-        flow = self.flow(rule.match)
-        return flow is None or flow.group_id is None
-
     def groups_needed(self, rule: Rule) -> int:
         """How many groups `put` would add before it removes any."""
         flow = self.flow(rule.match)
         if flow is None or flow.group_id is None:
             return 1 + len(rule.failovers)
+        if not rule.failovers:
+            return 0
         held = {failover.working for failover in self._failovers(flow.group_id).values()}
         return sum(failover.working not in held for failover in rule.failovers)
 
@@ -190,6 +199,7 @@ class Mirror:
             if bucket.group_id in self.groups or not isinstance(read.get(bucket.group_id), Failover):
                 return _DANGLING
             self.groups[bucket.group_id] = read[bucket.group_id]
+            self._failover_count += 1
             return bucket
 
         for group_id in [each for each, group in self.groups.items() if Chained in map(type, group)]:
@@ -219,11 +229,17 @@ class Mirror:
         old = self._failovers(group_id)
         held = {failover.working: number for number, failover in old.items()}
         chained = {each.working: Chained(put(held.get(each.working), each)) for each in rule.failovers}
+        self._failover_count += len(chained.keys() - held.keys())
         group_id = put(group_id, tuple(chained.get(b, b) for b in rule.buckets) if chained else rule.buckets)
         return group_id, writes + self._delete_groups([each for each in old if Chained(each) not in chained.values()])
 
     def _delete_groups(self, group_ids: list[int]) -> list[Write]:
-        return [DeleteGroup(group_id, isinstance(self.groups.pop(group_id), Failover)) for group_id in group_ids]
+        writes: list[Write] = []
+        for group_id in group_ids:
+            is_failover = isinstance(self.groups.pop(group_id), Failover)
+            self._failover_count -= is_failover
+            writes.append(DeleteGroup(group_id, is_failover))
+        return writes
 
     def _keep(self, flow: Flow) -> None:
         self._flows[flow.match.group] = (*self._without(flow.match), flow)

@@ -17,6 +17,9 @@ UNLABELLED = 0
 Outlet = tuple[int, int | None]
 """A port, and the VLAN of the receiver on it."""
 
+Ends = tuple[tuple[int, int], tuple[int, int]]
+"""The dpid and port by which packets enter a link, and those by which they come off it."""
+
 
 class Step(NamedTuple):
     """One link of a detour: out of `out_port` of the switch before, and into `in_port` of `dpid`, under `tag`."""
@@ -195,6 +198,16 @@ def compile_rules(tree: Tree) -> tuple[Rule, ...]:
 def detour_matches(group: str, node: Node) -> list[Match]:
     """Of the rule at each step of the node's detour."""
     return [_match(step.in_port, step.tag, group, None, None) for step in node.detour]
+
+
+def crossed_ends(parent: Node, node: Node) -> Ends:
+    return (parent.dpid, node.parent_port), (node.dpid, node.in_port)
+
+
+def detour_ends(parent: Node, node: Node) -> list[Ends]:
+    """Of each link of the node's detour."""
+    tails = parent.dpid, *(step.dpid for step in node.detour)
+    return [((tail, s.out_port), (s.dpid, s.in_port)) for tail, s in zip(tails, node.detour, strict=False)]
 
 
 def _failovers(in_port: int, children: Iterable[Node]) -> tuple[Failover, ...]:

@@ -26,7 +26,7 @@ def _same_on_the_wire(in_port, vid, group, source):
 class FlowTable:
     def __init__(self, max_groups=None):
         self.max_groups = max_groups
-        self.has_failover = True
+        self.max_failovers = None
         self.flows, self.groups, self.meters = {}, {}, {}
         self.companions = {}
         """The flows for priority-tagged frames. Their packets and their loss count as those of the plain match."""
@@ -41,8 +41,8 @@ class FlowTable:
                     return "OFPGMFC_UNKNOWN_GROUP" if exists else "OFPGMFC_GROUP_EXISTS"
                 if not exists and self.max_groups is not None and len(self.groups) >= self.max_groups:
                     return "OFPGMFC_OUT_OF_GROUPS"
-                if isinstance(buckets, Failover) and not self.has_failover:
-                    return "OFPGMFC_BAD_TYPE"
+                if isinstance(buckets, Failover) and not exists and self.max_failovers == len(self.failovers()):
+                    return "OFPGMFC_OUT_OF_GROUPS" if self.max_failovers else "OFPGMFC_BAD_TYPE"
                 if any(isinstance(bucket, Chained) and bucket.group_id not in self.groups for bucket in buckets):
                     return "OFPBAC_BAD_OUT_GROUP"
                 self.groups[group_id] = buckets
@@ -70,6 +70,9 @@ class FlowTable:
                 self.meters.pop(meter_id, None)
                 self._delete_flows(lambda held: held.meter_id == meter_id)
         return None
+
+    def failovers(self):
+        return [number for number, group in self.groups.items() if isinstance(group, Failover)]
 
     def read(self):
         return Tables((*self.flows.values(), *self._live_companions().values()), dict(self.groups), dict(self.meters))

@@ -131,7 +131,8 @@ class Simulation:
             self._connections[dpid] = object()
             ports = tuple(self._port(Place(dpid, number)) for number in sorted(self.plane.ports[dpid]))
             bridge = next(name for name, its in self.plane.dpids.items() if its == dpid)
-            self._handle(m.SwitchUp(dpid, ports, bridge, self.plane.tables[dpid].max_groups, range(1, 100)))
+            table = self.plane.tables[dpid]
+            self._handle(m.SwitchUp(dpid, ports, bridge, table.max_groups, range(1, 100), table.max_failovers))
 
     def set_channel(self, dpid, up):
         if up:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from forestcast.control.changes.basis import next_basis
 from forestcast.control.changes.installer import Installer
 from forestcast.control.changes.query import Overtaken, Query
-from forestcast.control.changes.room import stage_count
+from forestcast.control.changes.room import most_copies
 from forestcast.control.changes.routing import Proposal
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
@@ -64,6 +64,10 @@ class Admission:
             or not self._ledger.fits(session.number, layout.usage)
         ):
             raise Overtaken
+        if (found := health.of_paths.protection) and (
+            found.faults or not found.in_doubt.union(found.protected).issuperset(query.protected)
+        ):
+            raise Overtaken
         for other in siblings:
             check_apart(layout, other, topology)
         return Candidate(layout, seamless)
@@ -82,7 +86,7 @@ class Admission:
         """While a graft is being planned, lower priorities may take only what it cannot need."""
         request, decided = query.demand.request, Future[None]()
         if contends := query.keep is not None and request.bandwidth_mbps:
-            most_bps = to_bps(contends) * stage_count(query.demand)
+            most_bps = to_bps(contends) * most_copies(query.demand)
             self._contenders[session] = _Contender(request.priority, most_bps, decided)
         try:
             yield

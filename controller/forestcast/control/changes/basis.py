@@ -6,6 +6,7 @@ from forestcast.control.changes.query import Query
 from forestcast.control.changes.routing import Proposal
 from forestcast.control.fabric.snapshots import Snapshot, Snapshots, link_key, server_key
 from forestcast.control.sessions.model import Basis, Displacement, Layout
+from forestcast.planning.result import Plan
 from forestcast.rules.tree import Tree
 
 
@@ -14,7 +15,7 @@ def next_basis(old: Layout, tree: Tree, query: Query, proposal: Proposal, snapsh
     if (snapshot := proposal.snapshot) is not None:
         lasting = (one for one in basis.displacements if not _has_ended(one, snapshot))
         return Basis(snapshot, proposal.shortages, displacements=tuple(lasting))
-    if tree.nodes == old.tree.nodes:
+    if tree.nodes == old.tree.nodes and not _loses_protection(old.plan, proposal.plan):
         return basis
     if query.forced_by is None:
         return replace(basis, grafted=basis.grafted or "edit", forgone_cost=None)
@@ -44,6 +45,11 @@ def resources(tree: Tree) -> list[str]:
         for node in tree.nodes
         if node.parent is not None
     ]
+
+
+def _loses_protection(old: Plan, new: Plan) -> bool:
+    exposed = {receiver.name for receiver in new.receivers if receiver.exposure} if new.detours is not None else ()
+    return bool(exposed) and any(receiver.protected and receiver.name in exposed for receiver in old.receivers)
 
 
 def _has_ended(displacement: Displacement, snapshot: Snapshot) -> bool:

@@ -3,7 +3,7 @@
 Creating, changing, rolling back and mending are all this one operation. It writes only the difference.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Awaitable, Iterable, Sequence
 from contextlib import suppress
 
@@ -14,7 +14,7 @@ from forestcast.control.tasks import Future, Loop, wait_for_all
 from forestcast.rules.entries import IN_PORT, Match, Write
 from forestcast.rules.order import rounds
 from forestcast.rules.tags import Labelled, label
-from forestcast.rules.tree import Node, Rule, Tree, compile_rules
+from forestcast.rules.tree import Node, Rule, Tree, compile_rules, detour_matches
 
 
 class OutOfGroups(SwitchFault):
@@ -40,7 +40,7 @@ class Installer:
             return not any(
                 bucket.tag == tag and bucket.port in (node.parent_port, IN_PORT)
                 for flow in upstream.flows(tree.group)
-                for bucket in upstream.groups.get(flow.group_id or 0, ())
+                for bucket in upstream.buckets(flow)
             )
 
         return label(tree, session.layout.tree, is_free)
@@ -69,7 +69,10 @@ class Installer:
                 await obstacle
             needed = self._needed(session, layout)
             # Asked first, or a move that cannot fit would be half written and taken back each time that it is tried.
-            for dpid, count in Counter(r.dpid for r in needed if self._switches[r.dpid].mirror.needs_group(r)).items():
+            groups: dict[int, int] = defaultdict(int)
+            for rule in needed:
+                groups[rule.dpid] += self._switches[rule.dpid].mirror.groups_needed(rule)
+            for dpid, count in groups.items():
                 self._make_room(session, self._switches[dpid], count)
             for batch in rounds(needed, lambda rule: self._switches[rule.dpid].mirror.flow(rule.match) is not None):
                 await self._put(session, batch)
@@ -104,7 +107,7 @@ class Installer:
         """The receivers that surely get nothing, because a switch is known to lack a flow on their path."""
         tree, dry = session.layout.tree, set()
         exits: set[tuple[str, int]] = set()
-        for index, (node, rule) in enumerate(zip(tree.nodes, compile_rules(tree), strict=True)):
+        for index, (node, rule) in enumerate(zip(tree.nodes, compile_rules(tree), strict=False)):
             switch = self._switches[node.dpid]
             if node.parent in dry or (switch.ready and not switch.mirror.flow(rule.match)):
                 dry.add(index)
@@ -140,16 +143,18 @@ class Installer:
         """Remove at once the rules that a stub still feeds. Their receivers may be about to be served another way."""
         if self._switches.unwritable().isdisjoint(old.rules):
             return
-        rules, fed = compile_rules(old.tree), set()
+        rules, wants, fed, keys = compile_rules(old.tree), session.layout.wants, set(), []
         for index, node in enumerate(old.tree.nodes):
-            if node.parent is None or session.layout.wants(node.dpid, rules[index].match):
+            if node.parent is None:
                 continue
             above = rules[node.parent]
-            if node.parent in fed or (
-                not self._switches[above.dpid].writable and session.layout.wants(above.dpid, above.match)
-            ):
-                fed.add(index)
-        await self._remove_now(session, [(rules[index].dpid, rules[index].match) for index in sorted(fed)])
+            if node.parent in fed or (not self._switches[above.dpid].writable and wants(above.dpid, above.match)):
+                if not wants(node.dpid, rules[index].match):
+                    fed.add(index)
+                    keys.append((node.dpid, rules[index].match))
+                passed = zip((step.dpid for step in node.detour), detour_matches(old.tree.group, node), strict=True)
+                keys += [key for key in passed if not wants(*key)]
+        await self._remove_now(session, keys)
 
     async def uninstall(self, session: Session, old: Layout) -> None:
         """What a switch keeps in spite of this belongs to no session, and goes when that switch is next read."""
@@ -157,7 +162,7 @@ class Installer:
         if old.tree.nodes:
             root = old.tree.nodes[0]
             await self._remove_now(session, [(root.dpid, old.rules[root.dpid][0].match)])
-            await self._loop.sleep(min(old.plan.max_delay_ms / 1000, 1))
+            await self._loop.sleep(min(old.plan.longest_ms / 1000, 1))
         await self._remove_now(session, list(session.retiring))
 
     def _needed(self, session: Session, layout: Layout) -> list[Rule]:
@@ -185,8 +190,7 @@ class Installer:
                 switch = self._switches[rule.dpid]
                 if not switch.writable:
                     raise SwitchFault(switch, switch.why_unwritable)
-                if switch.mirror.needs_group(rule):
-                    _check_groups(switch, 1)
+                _check_groups(switch, switch.mirror.groups_needed(rule))
                 writes[rule.dpid] += switch.mirror.put(session.number, rule)
         finally:  # The mirrors already reflect these writes, so they must be sent.
             await wait_for_all(self._send(session, writes))
@@ -211,7 +215,7 @@ class Installer:
         return [self._switches.write(self._switches[dpid], session.number, batch) for dpid, batch in writes.items()]
 
     def _drained_at(self, layout: Layout) -> float:
-        return self._loop.time + self._policy.drain_s + min(layout.plan.max_delay_ms / 1000, self._policy.max_settle_s)
+        return self._loop.time + self._policy.drain_s + min(layout.plan.longest_ms / 1000, self._policy.max_settle_s)
 
 
 def _is_wanted(session: Session, dpid: int, match: Match) -> bool:

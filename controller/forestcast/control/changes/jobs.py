@@ -44,7 +44,7 @@ class PlanJob:
     """Each of the limits in words, by (switch, port) or by switch."""
     previous: Plan | None
     delays_ms: Mapping[str, float]
-    """Today's delays along the paths of `previous`."""
+    """Today's delays along the paths of `previous`. For a protected receiver, its worst."""
 
     def run(self, fabric: Network) -> Outcome:
         from forestcast.planning.graft import graft
@@ -54,7 +54,7 @@ class PlanJob:
         targets = {name: self._first_target(name) for name in self.bounds}
         unserved: dict[str, str] = {}
         while targets:
-            request = self._aimed_at(targets)
+            request = self.aimed_at(targets)
             stuck: tuple[Unserved, ...] = ()
             if self.previous is not None:
                 try:
@@ -127,7 +127,9 @@ class PlanJob:
         free = None
         while self.shortages and targets and free is None:
             try:
-                free = plan(network, self._aimed_at(targets).model_copy(update={"algorithm": "ca"}))
+                free = plan(
+                    network, self.aimed_at(targets).model_copy(update={"algorithm": "ca", "protection": "none"})
+                )
             except Infeasible as refusal:
                 for receiver in refusal.receivers:
                     del targets[receiver.name]
@@ -140,7 +142,7 @@ class PlanJob:
         full += [self.shortages[name] for name, n in nodes.items() if n > self.limits.nodes.get(name, n)]
         return [self.shortages[name] for name in nodes if name in self.limits.frozen], full
 
-    def _aimed_at(self, targets: Mapping[str, float]) -> Request:
+    def aimed_at(self, targets: Mapping[str, float]) -> Request:
         receivers = tuple(Receiver.model_construct(host=name, delay_bound_ms=ms) for name, ms in targets.items())
         return self.request.model_copy(update={"receivers": receivers})
 

@@ -29,6 +29,8 @@ class Query:
     """Plan it only when nothing else is waiting."""
     forced_by: str | None = None
     """The failure or drain that it answers, in words."""
+    protected: Collection[str] = ()
+    """Those of the required receivers that must also be protected."""
 
 
 Intent = Callable[[Session], Query | None]

@@ -8,7 +8,7 @@ from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.conflicts import claimed_ports
 from forestcast.control.sessions.model import Demand, Session
 from forestcast.control.sessions.registry import Registry
-from forestcast.control.sessions.reservations import Ledger, Resource, to_bps
+from forestcast.control.sessions.reservations import Ledger, to_bps
 from forestcast.discovery.facts import Place
 from forestcast.errors import InvalidInput
 from forestcast.network.model import Server
@@ -30,6 +30,8 @@ class Offer:
     limits_in_words: dict[tuple[str, int] | str, str] = field(default_factory=dict)
     shortages: dict[str, int] = field(default_factory=dict)
     """The part of all this that is due to other sessions, as `Basis` keeps it."""
+    detour_shortages: dict[str, int] = field(default_factory=dict)
+    """Likewise, of what only detours could run short of. It matters only to a plan that lacks some."""
 
 
 class Room:
@@ -53,10 +55,14 @@ class Room:
         offer = Offer(blocked=self._blocked_receivers(session, query.demand))
         self._add_servers(offer, session, query)
         self._add_limits(offer, session, query)
+        if query.demand.wants_protection:
+            self._add_detour_groups(offer, session, query.demand)
+            self._add_detour_bandwidth(offer, session, query.demand)
         return offer
 
     def has_eased(self, session: Session, shortages: Mapping[str, int]) -> bool:
-        now = self.offer(session, Query(session.demand)).shortages
+        offer = self.offer(session, Query(session.demand))
+        now = offer.shortages | offer.detour_shortages
         return any(key not in now or now[key] > room for key, room in shortages.items())
 
     def _candidates(self, demand: Demand) -> list[Server]:
@@ -97,7 +103,7 @@ class Room:
         crossings, nodes = {}, {}
         for switch in switches.values():
             if (free := switch.mirror.free_groups) < stages and switch.writable:
-                own = sum(flow.session == session.number for flow in switch.mirror.flows(session.group))
+                own = sum(switch.mirror.groups_of(session.number, session.group))
                 nodes[switch.name] = offer.shortages[switch.name] = free + own
                 words[switch.name] = f"switch {switch.name} has {free} of its {switch.mirror.max_groups} groups free"
         if mbps := query.demand.request.bandwidth_mbps:
@@ -111,6 +117,33 @@ class Room:
         words.update(frozen)
         offer.limits = Limits(crossings, nodes, frozenset(frozen))
 
+    def _add_detour_groups(self, offer: Offer, session: Session, demand: Demand) -> None:
+        switches, nodes, failovers = self._topology.switches.values(), dict(offer.limits.nodes), {}
+        # A tree has a link for each switch and stage at most, and a link's detour takes two groups of a switch at most.
+        most = stage_count(demand) * (1 + 2 * len(switches))
+        for switch in switches:
+            mirror = switch.mirror
+            if switch.writable and min(mirror.free_groups, mirror.free_failovers) < most:
+                own, own_failovers = mirror.groups_of(session.number, session.group)
+                nodes[switch.name] = mirror.free_groups + own + own_failovers
+                failovers[switch.name] = mirror.free_failovers + own_failovers
+                offer.detour_shortages[f"{switch.name} for detours"] = min(nodes[switch.name], failovers[switch.name])
+        without = frozenset(switch.name for switch in switches if switch.mirror.max_failovers == 0)
+        offer.limits = replace(offer.limits, nodes=nodes, failovers=failovers, without_failover=without)
+
+    def _add_detour_bandwidth(self, offer: Offer, session: Session, demand: Demand) -> None:
+        if not (mbps := demand.request.bandwidth_mbps):
+            return
+        switches, bps, in_failure = self._topology.switches, to_bps(mbps), {}
+        for place in self._ledger.tight_links(session.number, most_copies(demand) * bps):
+            counts: dict[tuple[str, int] | None, int] = {}
+            for failed, room_bps in self._ledger.room_by_failure(place, session.number).items():
+                ends = [(switches[dpid].name, port) for dpid, port in failed] if failed else [None]
+                counts.update(dict.fromkeys(ends, int(room_bps // bps)))
+                offer.detour_shortages[f"{place} without {failed}"] = int(room_bps // bps)
+            in_failure[switches[place.dpid].name, place.port] = counts
+        offer.limits = replace(offer.limits, crossings_in_failure=in_failure)
+
     def _blocked_receivers(self, session: Session, demand: Demand) -> dict[str, str]:
         topology = self._topology
         # A session that exists keeps its paths and its bandwidth for the source's return.
@@ -120,7 +153,7 @@ class Room:
         faults = {name: topology.port_fault(p) or self._shortage(session, demand, p) for name, p in places.items()}
         return {name: fault for name, fault in faults.items() if fault}
 
-    def _shortage(self, session: Session, demand: Demand, *resources: Resource) -> str | None:
+    def _shortage(self, session: Session, demand: Demand, *resources: Place | str) -> str | None:
         if mbps := demand.request.bandwidth_mbps:
             for resource in resources:
                 if self._ledger.room_bps(resource, session.number) < to_bps(mbps):
@@ -130,6 +163,11 @@ class Room:
 
 def stage_count(demand: Demand) -> int:
     return 1 + (len(demand.request.chain) or demand.has_chain)
+
+
+def most_copies(demand: Demand) -> int:
+    """Of the stream on one link: one for each stage, and as many again that are going round another link."""
+    return stage_count(demand) * (1 + demand.wants_protection)
 
 
 def covers(servers: list[Server], chain: tuple[str, ...]) -> bool:

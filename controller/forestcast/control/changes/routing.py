@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from forestcast.control.changes.jobs import Outcome, PlanJob
+from forestcast.control.changes.protecting import ProtectingJob
 from forestcast.control.changes.query import Query
 from forestcast.control.changes.room import Offer, Room, covers
 from forestcast.control.fabric.snapshots import Snapshot, Snapshots
 from forestcast.control.fabric.topology import Topology
-from forestcast.control.messages import Lane, RunJob, Took
+from forestcast.control.messages import Job, Lane, RunJob, Took
 from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
 from forestcast.control.sessions.model import NO_PLAN, Demand, Session
@@ -85,7 +86,10 @@ class Router:
                 raise Conflict("; ".join(offer.taken)) from refusal
             unsaid = [cause for cause in offer.passed_over if cause not in str(refusal)]
             raise Infeasible(refusal.receivers, [*refusal.bottlenecks, *unsaid]) from None
-        return Proposal(demand, outcome.plan, unserved, snapshot, offer.shortages)
+        shortages = offer.shortages
+        if offer.detour_shortages and not all(receiver.protected for receiver in outcome.plan.receivers):
+            shortages = shortages | offer.detour_shortages
+        return Proposal(demand, outcome.plan, unserved, snapshot, shortages)
 
     async def _run(self, session: Session, query: Query, offer: Offer, blocked: Mapping[str, str]) -> Outcome:
         demand, request, keep = query.demand, query.demand.request, query.keep
@@ -94,7 +98,7 @@ class Router:
             return Outcome(replace(NO_PLAN, algorithm=request.algorithm), {})
         algorithm = "pa" if keep is not None and request.algorithm != "ca" else request.algorithm
         names = tuple(server.name for server in offer.servers) if demand.has_chain else None
-        job = PlanJob(
+        planning = PlanJob(
             request=request.model_copy(update={"servers": names, "algorithm": algorithm, "receivers": ()}),
             bounds=bounds,
             hosts=tuple({**demand.hosts, demand.source.name: demand.source}.values()),
@@ -104,8 +108,9 @@ class Router:
             limits=offer.limits,
             shortages=offer.limits_in_words,
             previous=keep if keep and keep.receivers else None,
-            delays_ms=self._status.health(session).of_paths.delays_ms if keep is session.layout.plan else {},
+            delays_ms=self._status.health(session).of_paths.needed_ms if keep is session.layout.plan else {},
         )
+        job: Job = ProtectingJob(planning, frozenset(query.protected)) if demand.wants_protection else planning
         lane: Lane = "urgent" if keep is not None else "exact" if ALGORITHMS[algorithm].slow else "normal"
         priority = BACKGROUND if query.background else request.priority
         started = self._loop.now

@@ -35,7 +35,7 @@ T = TypeVar("T")
 Located = Callable[[], dict[str, Host]]
 """Gives a request's endpoints, or raises `_Moved` if they must be located again."""
 
-_NO_NEW_PLAN = {"priority", "open_to_joins", "receivers"}
+_NO_NEW_PLAN = {"priority", "open_to_joins", "receivers", "protection"}
 """A change of only these is grafted onto the tree."""
 
 
@@ -68,8 +68,8 @@ class SessionOperations:
         """The plan that a session would get now. The sessions of its own group are not in its way."""
         request = request.model_copy(update={"group": None})
         demand = self._demand(request, await self._endpoints.locate(_endpoint_names(request)))
-        proposal = await self._router.route(Session(Layout.empty(demand), deque()), Query(demand, demand.receivers))
-        return proposal.plan.to_dict()
+        query = Query(demand, demand.receivers, protected=_if_required(request, demand.receivers))
+        return (await self._router.route(Session(Layout.empty(demand), deque()), query)).plan.to_dict()
 
     async def create(self, request: Request, key: str | None = None) -> SessionView:
         """With a `key` that has been used for the same request, the session that was made then."""
@@ -135,7 +135,8 @@ class SessionOperations:
             demand = self._demand(request, hosts())
             for other in self._registry.in_group(demand.group, but=session):
                 check_apart(Layout.empty(demand), other, self._topology)
-            return Query(self._members.current(session, demand), required=demand.receivers)
+            protected = _if_required(request, demand.receivers)
+            return Query(self._members.current(session, demand), demand.receivers, protected=protected)
 
         while True:
             history = deque[Any](maxlen=self._policy.history_length)
@@ -174,10 +175,14 @@ class SessionOperations:
         if "servers" in changed:
             self._room.check_servers(demand)
         if not changed <= _NO_NEW_PLAN:
-            return Query(demand, {*receivers, *health.working} - health.of_paths.having("cut"), health.reached)
+            required = {*receivers, *health.working} - health.of_paths.having("cut")
+            return Query(demand, required, health.reached, protected=_if_required(request, required & {*receivers}))
         promised = session.request.bounds()
         asked = {name for name in receivers if demand.bounds[name] != promised.get(name)}
-        return Query(demand, asked | health.working, health.reached, keep=old.plan, excused=old.plan.servers)
+        if "protection" in changed and request.protection == "required":
+            asked |= receivers.keys() & health.reached
+        protected = _if_required(request, asked and asked | (health.of_paths.protected & receivers.keys()))
+        return Query(demand, asked | health.working, health.reached, old.plan, old.plan.servers, protected=protected)
 
     async def _located(self, names: Collection[str], act: Callable[[Located], Awaitable[T]]) -> T:
         """Locate these endpoints and act on them; and start again if their declarations change before it is done."""
@@ -209,6 +214,10 @@ def _endpoint_names(request: Request) -> list[str]:
     if request.source is None:
         raise InvalidInput("source: name the host that sends the stream; only offline plans can do without")
     return [request.source, *request.bounds()]
+
+
+def _if_required(request: Request, receivers: Collection[str]) -> Collection[str]:
+    return receivers if request.protection == "required" else ()
 
 
 def _digest(request: Request) -> str:

@@ -24,6 +24,7 @@ from forestcast.control.tasks import Lock, Loop
 from forestcast.errors import ForestcastError, Unavailable
 from forestcast.network.names import first_few
 from forestcast.planning.algorithms import ALGORITHMS
+from forestcast.planning.result import Plan
 from forestcast.rules.tree import Tree
 
 LOOK_S = 0.25
@@ -162,16 +163,23 @@ class Reoptimizer:
 
 
 def _choose(old: Layout, health: Health, candidate: Candidate) -> Layout:
-    """The fresh layout if it is worth the move, and else the old one on the fresh basis."""
+    """The fresh layout if it is worth the move, and else the old one on the fresh basis. Protection outranks cost."""
     new = candidate.layout
     serves_the_same = {receiver.name for receiver in new.plan.receivers} == health.reached
-    if not serves_the_same or new.plan.cost >= health.cost - _LEAST_SAVING:
+    saves = new.plan.cost < health.cost - _LEAST_SAVING
+    more_protected = sum(receiver.protected for receiver in new.plan.receivers) - len(health.protected)
+    fewer_bare = _bare_links(old.plan) - _bare_links(new.plan) if old.demand.wants_protection else 0
+    if not serves_the_same or (more_protected, fewer_bare, saves) <= (0, 0, False):
         return replace(old, basis=new.basis)
-    # A saving alone is no reason to risk a packet. Undoing what a failure or a drain has forced is.
-    if not candidate.seamless and not goes_back(old.basis, new):
-        return replace(old, basis=replace(new.basis, forgone_cost=new.plan.cost))
+    # A saving alone is no reason to risk a packet. Protection is, and so is undoing what a failure or a drain forced.
+    if not candidate.seamless and not more_protected and not goes_back(old.basis, new):
+        return replace(old, basis=replace(new.basis, forgone_cost=new.plan.cost if saves else None))
     named = tuple(one for one in new.basis.displacements if one.resource is not None)
     return replace(new, basis=replace(new.basis, displacements=named))
+
+
+def _bare_links(plan: Plan) -> int:
+    return len(plan.links) - len(plan.detours or ())
 
 
 def _is_outdated(basis: Basis, present: Snapshot) -> bool:

@@ -21,7 +21,8 @@ from forestcast.errors import ForestcastError, NotFound
 from forestcast.network.names import first_few
 
 Problem = tuple[str, str]
-"""A kind (`cut`, `late`, `drained`, `joining` or `leaving`) and the receiver or server that it concerns."""
+"""A kind (`cut`, `late`, `drained`, `joining` or `leaving`) and the receiver or server that it concerns; or `exposed`,
+and what has cost the session some of the protection that its plan gives."""
 
 _MOST_ATTEMPTS = 10
 _MOST_SWITCHES_AVOIDED = 4
@@ -94,13 +95,16 @@ class Repairer:
 
     def _problems(self, session: Session, state: RetryState) -> frozenset[Problem]:
         health, now = self._status.health(session), self._loop.time
-        state.late_since = (state.late_since or now) if health.having("late") else None
+        faults, slowed = (health.protection.faults, health.protection.slowed) if health.protection else ((), ())
+        state.late_since = (state.late_since or now) if slowed or health.having("late") else None
         held = state.late_since is not None and now >= state.late_since + self._policy.drift_hold_s
         # While the source is away no route helps. The rules and the reservation stay, ready for its return.
         kinds = () if health.with_source else ("cut", "late") if held else ("cut",)
         members, wanted = session.demand.members.keys(), self._members.current(session).members.keys()
         return frozenset(
             [(trouble.kind, name) for name, trouble in health.troubles.items() if trouble.kind in kinds]
+            + [("exposed", fault) for fault in faults]
+            + ([("exposed", "a detour has become too slow")] if slowed and held else [])
             + [("drained", name) for name in self._drained(session)]
             + [("joining", name) for name in wanted - members]
             + [("leaving", name) for name in members - wanted]
@@ -127,7 +131,9 @@ class Repairer:
         started = self._loop.now
         hurt = {(kind, name) for kind, name in problems if kind in ("cut", "late")}
         cut = {name for kind, name in hurt if kind == "cut"}
+        exposed = {problem for problem in problems if problem[0] == "exposed"}
         why = self._status.health(session).summary({name for _, name in hurt})
+        why, hurt = why or first_few(sorted(cause for _, cause in exposed)), hurt | exposed
 
         def intent(session: Session) -> Query:
             excused = set(session.layout.plan.servers) - self._topology.silent_servers

@@ -36,7 +36,10 @@ def outline(plan: Plan) -> str:
     if not plan.receivers:
         return "no receiver is served"
     servers = f" through {first_few(plan.servers)}" if plan.servers else ""
-    return f"cost {plan.cost:g}{servers}, at most {plan.max_delay_ms:.4g} ms"
+    text = f"cost {plan.cost:g}{servers}, at most {plan.max_delay_ms:.4g} ms"
+    if plan.detours is None:
+        return text
+    return f"{text}, {sum(receiver.protected for receiver in plan.receivers)} of {len(plan.receivers)} protected"
 
 
 def describe_session(session: Session, health: Health, notices: list[str]) -> SessionView:
@@ -63,6 +66,7 @@ def summarise_session(session: Session, health: Health) -> SessionSummary:
         "receivers": len(bounds),
         "cost": health.cost,
         "headroom_ms": min((round(bounds[name] - ms, 6) for name, ms in health.delays_ms.items()), default=None),
+        "protected": len(health.protected) if session.demand.wants_protection else None,
         "traffic": {"packets": session.packets, "bytes": session.bytes},
     }
 
@@ -154,6 +158,9 @@ def _describe_switch(switch: Datapath, topology: Topology) -> SwitchView:
 
 def _plan_today(plan: Plan, health: Health) -> dict[str, Any]:
     """The plan with today's delays and cost, less the receivers whose path is broken."""
+    if health.protection is not None:
+        receivers = tuple(health.protection.receivers.values())
+        return replace(plan, cost=health.cost, receivers=receivers, detours=plan.detours or ()).to_dict()
     delays_ms = health.delays_ms
     receivers = tuple(replace(r, delay_ms=round(delays_ms[r.name], 9)) for r in plan.receivers if r.name in delays_ms)
     return replace(plan, cost=health.cost, receivers=receivers).to_dict()

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.model import Layout
+from forestcast.control.sessions.protection import Protection, assess_protection, detour_in_use
 from forestcast.control.sessions.views import State
 from forestcast.discovery.facts import Place
 from forestcast.network.names import first_few
@@ -31,6 +32,8 @@ class Health:
     cost: float = 0
     with_source: "Health | None" = None
     """While the source is cut off, what the session would be if it were not."""
+    protection: Protection | None = None
+    """None unless the session asks for it."""
 
     @property
     def of_paths(self) -> "Health":
@@ -46,6 +49,18 @@ class Health:
     def working(self) -> set[str]:
         """Those of them whose path is timely. No change may cost them that."""
         return self.reached - self.of_paths.having("late")
+
+    @property
+    def protected(self) -> set[str]:
+        return self.protection.protected if self.protection else set()
+
+    @property
+    def needed_ms(self) -> Mapping[str, float]:
+        """The least bound under which each receiver keeps what it has: its path, and its protection."""
+        if self.protection is None:
+            return self.delays_ms
+        receivers = self.protection.receivers.values()
+        return {**self.delays_ms, **{r.name: r.worst_delay_ms or 0.0 for r in receivers if r.protected}}
 
     def having(self, *kinds: str) -> set[str]:
         return {name for name, trouble in self.troubles.items() if trouble.kind in kinds}
@@ -80,6 +95,8 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
             delay_ms, trouble = reached[node.parent]
             parent = nodes[node.parent]
             step = _visit(layout, topology, parent, node, excused) if node.server else _hop(topology, parent, node)
+            if node.detour and step[2] is not None and step[2].kind == "cut":
+                step = _go_round(layout, topology, parent, node, unconfirmed) or step
         cost += step[1]
         if trouble is None:
             trouble = step[2] or _doubt(topology, node, unconfirmed)
@@ -110,7 +127,8 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
                 troubles[name] = trouble
 
     state: State = "active" if not troubles else "degraded" if delays_ms else "down"
-    health = Health(state, troubles, delays_ms, round(cost, 9))
+    protection = assess_protection(layout, topology, unconfirmed, delays_ms) if demand.wants_protection else None
+    health = Health(state, troubles, delays_ms, round(cost, 9), protection=protection)
     if fault := topology.port_fault(topology.place(demand.source)):
         cut_off = dict.fromkeys(demand.hosts, Trouble("cut", f"the source is cut off: {fault}"))
         return Health("down", cut_off, {}, health.cost, with_source=health)
@@ -127,6 +145,17 @@ def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
     if span is None:
         return 0, 0, Trouble("cut", f"{name} is down")
     return span.link.delay_ms, span.link.cost, Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+
+
+def _go_round(
+    layout: Layout, topology: Topology, parent: Node, node: Node, unconfirmed: Container[int]
+) -> _Step | None:
+    """By the detour, if the stream takes it. The cost stays that of the working tree."""
+    if (way := detour_in_use(topology, parent, node, unconfirmed)) is None:
+        return None
+    entered = topology.switches[node.dpid].name, node.stage
+    cost = next(hop.cost for hop in layout.plan.links if (hop.head, hop.stage) == entered)
+    return way.delay_ms, cost, Trouble("unconfirmed", way.doubt) if way.doubt else None
 
 
 def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused: Container[str]) -> _Step:

@@ -50,6 +50,10 @@ class Demand:
     def has_chain(self) -> bool:
         return bool(self.request.chain or self.request.servers)
 
+    @property
+    def wants_protection(self) -> bool:
+        return self.request.protection != "none"
+
     def bare_tree(self) -> Tree:
         mbps = self.request.bandwidth_mbps
         return Tree(self.group, address_for(self.source, self.group), max(round(mbps * 1000), 1) if mbps else None)

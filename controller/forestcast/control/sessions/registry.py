@@ -9,6 +9,7 @@ from forestcast.control.sessions.reservations import Ledger
 from forestcast.discovery.facts import Place
 from forestcast.errors import NotFound
 from forestcast.network.names import quoted
+from forestcast.rules.tree import crossed_ends, detour_ends
 
 Used = int | tuple[int, int] | str
 """A switch's dpid; the dpid and port of a host or server, or of a link's lower end; or a host's or server's name."""
@@ -67,7 +68,7 @@ class Registry:
         return list(self._by_use.get(dpid, ()))
 
     def on_port(self, place: Place) -> list[Session]:
-        """The sessions with a host or a server on the port."""
+        """The sessions with a host or a server on the port, or with a detour round its link."""
         return list(self._by_use.get(place, ()))
 
     def using(self, name: str) -> list[Session]:
@@ -131,14 +132,18 @@ class Registry:
 
     def _footprint(self, layout: Layout) -> _Footprint:
         demand, nodes, place = layout.demand, layout.tree.nodes, self._topology.place
-        hops = (
+        hops = [
             ((nodes[node.parent].dpid, node.parent_port), (node.dpid, node.in_port))
             for node in nodes
             if node.parent is not None and node.server is None
-        )
+        ]
         endpoints = [place(host) for host in (demand.source, *demand.receivers.values())]
         ports: list[tuple[int, int]] = [*endpoints, *map(place, demand.members.values())]
         ports += [(node.dpid, port) for node in nodes if node.server for port in (node.parent_port, node.in_port)]
+        for node in nodes if layout.plan.detours else ():
+            if node.parent is not None and node.detour:
+                ports += crossed_ends(nodes[node.parent], node)
+                hops += detour_ends(nodes[node.parent], node)
         others: set[Used] = {*layout.rules, *ports, *(dpid for dpid, _ in ports), *_names(layout)}
         return _Footprint(endpoints, {near if near < far else far for near, far in hops}, others)
 

@@ -1,17 +1,31 @@
-"""The bandwidth that sessions have reserved on ports and servers."""
+"""The bandwidth that sessions have reserved on ports and servers.
+
+A port keeps free what the detours over it need under the worst single failure. So detours round different links share
+their reservation, within a session and between sessions.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.discovery.facts import Place
 from forestcast.network.model import Network
-from forestcast.rules.tree import Tree
+from forestcast.rules.tree import Ends, Tree, crossed_ends, detour_ends
 
-Resource = tuple[int, int] | str
+
+class Standby(NamedTuple):
+    """A port while one link is down. What a session uses of it counts its working copies there too."""
+
+    port: tuple[int, int]
+    failed: Ends
+    """The lower end first."""
+
+
+Resource = tuple[int, int] | str | Standby
 """A dpid and port, in the direction that leaves the switch, or a server's name."""
 
 Usage = Counter[Resource]
@@ -30,7 +44,14 @@ def usage_of(tree: Tree, mbps: float) -> Usage:
     used: list[Resource] = [(nodes[node.parent].dpid, node.parent_port) for node in nodes if node.parent is not None]
     used += [(node.dpid, port) for node in nodes for port in node.exits]
     used += [node.server for node in nodes if node.server is not None]
-    return Counter({resource: copies * bps for resource, copies in Counter(used).items()})
+    usage = Counter({resource: copies * bps for resource, copies in Counter(used).items()})
+    for node in nodes:
+        if node.detour and node.parent is not None:
+            near, far = sorted(crossed_ends(nodes[node.parent], node))
+            for port, _ in detour_ends(nodes[node.parent], node):
+                key = Standby(port, (near, far))
+                usage[key] = usage.get(key, usage[port]) + bps
+    return usage
 
 
 class Ledger:
@@ -39,7 +60,11 @@ class Ledger:
     def __init__(self, topology: Topology) -> None:
         self._topology = topology
         self._used: Usage = Counter()
+        """With each port's worst case of `_detoured`."""
         self._held: dict[int, Usage] = {}
+        self._detoured: dict[Resource, Counter[Ends]] = {}
+        """What the failure of each link would add to a port."""
+        self._own_detoured: dict[int, dict[Standby, int]] = {}
         self._link_bps: dict[Resource, float] = {}
         self._link_bps_of: Network | None = None
 
@@ -48,8 +73,23 @@ class Ledger:
 
     def room_bps(self, resource: Resource, session: int) -> float:
         """What this session may use of the resource, counting what it holds already as free."""
+        if isinstance(resource, Standby):
+            rooms = self.room_by_failure(resource.port, session)
+            return rooms.get(resource.failed, rooms[None])
         own = self._held.get(session, _NOTHING)[resource]
-        return max(self._capacity_bps(resource) - self._used[resource] + own, own)
+        room = self._capacity_bps(resource) - self._used[resource] + own
+        if session in self._own_detoured and resource in self._detoured:
+            room += self._worst_case(resource) - max(self._others_detoured(resource, session).values())
+        return max(room, own)
+
+    def room_by_failure(self, port: tuple[int, int], session: int) -> dict[Ends | None, float]:
+        """As `room_bps`, while one link is down: for each link whose detours take the port, and for any other."""
+        held = self._held.get(session, _NOTHING)
+        room = self._capacity_bps(port) - self._used[port] + held[port] + self._worst_case(port)
+        rooms: dict[Ends | None, float] = {None: max(room, held[port])}
+        for failed, bps in self._others_detoured(port, session).items():
+            rooms[failed] = max(room - bps, held[port], held[Standby(port, failed)])
+        return rooms
 
     def fits(self, session: int, usage: Usage, spare_bps: int = 0) -> bool:
         """Whether what the session would need beyond what it holds is free, with `spare_bps` left over."""
@@ -71,6 +111,8 @@ class Ledger:
     def hold(self, session: int, usages: Sequence[Usage]) -> None:
         """Make room for any one of these the session's whole reservation: a packet takes one tree, never two."""
         old, new = self._held.pop(session, _NOTHING), reduce(or_, usages)
+        if session in self._own_detoured or Standby in map(type, new):
+            self._hold_detours(session, new)
         for resource, bps in old.items() - new.items():
             self._used[resource] -= bps
         for resource, bps in new.items() - old.items():
@@ -78,12 +120,39 @@ class Ledger:
         if new:
             self._held[session] = new
 
-    def describe_shortage(self, resource: Resource, session: int) -> str:
+    def describe_shortage(self, resource: tuple[int, int] | str, session: int) -> str:
         name = f"server {resource}" if isinstance(resource, str) else self._topology.describe(Place(*resource))
         free_mbps = self.room_bps(resource, session) / 1e6
-        return f"{name} has only {free_mbps:g} of its {self._capacity_bps(resource) / 1e6:g} Mbit/s free"
+        kept_mbps = max(self._others_detoured(resource, session).values(), default=0) / 1e6
+        kept = f", with {kept_mbps:g} kept for detours" if kept_mbps else ""
+        return f"{name} has only {free_mbps:g} of its {self._capacity_bps(resource) / 1e6:g} Mbit/s free{kept}"
 
-    def _capacity_bps(self, resource: Resource) -> float:
+    def _hold_detours(self, session: int, usage: Usage) -> None:
+        old = self._own_detoured.pop(session, {})
+        new = {key: bps - usage[key.port] for key, bps in usage.items() if isinstance(key, Standby)}
+        if new := {key: bps for key, bps in new.items() if bps > 0}:
+            self._own_detoured[session] = new
+        for key in old.keys() | new.keys():
+            if change := new.get(key, 0) - old.get(key, 0):
+                self._used[key.port] -= self._worst_case(key.port)
+                by_failure = self._detoured.setdefault(key.port, Counter())
+                by_failure[key.failed] += change
+                if not by_failure[key.failed]:
+                    del by_failure[key.failed]
+                if not by_failure:
+                    del self._detoured[key.port]
+                self._used[key.port] += self._worst_case(key.port)
+
+    def _worst_case(self, port: Resource) -> int:
+        return max(self._detoured[port].values()) if port in self._detoured else 0
+
+    def _others_detoured(self, port: tuple[int, int] | str, session: int) -> dict[Ends, int]:
+        if isinstance(port, str) or port not in self._detoured:
+            return {}
+        own = self._own_detoured.get(session, {})
+        return {failed: bps - own.get(Standby(port, failed), 0) for failed, bps in self._detoured[port].items()}
+
+    def _capacity_bps(self, resource: tuple[int, int] | str) -> float:
         if isinstance(resource, str):
             server = self._topology.inventory.servers.get(resource)
             mbps = server.capacity_mbps if server else None

@@ -28,7 +28,7 @@ class Status:
         self._health: dict[Session, Health] = {}
         self._stale: set[Session] = set()
         self._unannounced: dict[Session, None] = {}
-        self.notice_sources: list[NoticeSource] = []
+        self.notice_sources: list[NoticeSource] = [self._unprotected]
 
     def start(self, session: Session, event: str, detail: str) -> None:
         """Begin with a session that has just become live."""
@@ -60,6 +60,10 @@ class Status:
     def view(self, session: Session) -> SessionView:
         notices = [notice for source in self.notice_sources for notice in source(session)]
         return describe_session(session, self.health(session), notices)
+
+    def _unprotected(self, session: Session) -> Iterable[str]:
+        protection = self.health(session).protection
+        return protection.notices() if protection else ()
 
     def note(self, session: Session, event: str, detail: str) -> None:
         """Add to the session's history and to the log."""

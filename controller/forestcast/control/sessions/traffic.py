@@ -121,7 +121,7 @@ class ServerWatcher:
         for session in sessions[start : watch.next_session]:
             tree = session.layout.tree
             rules = compile_rules(tree)
-            for node, rule in zip(tree.nodes, rules, strict=True):
+            for node, rule in zip(tree.nodes, rules, strict=False):
                 if node.server == name and node.parent is not None and not session.unconfirmed:
                     counters = await _read(self._switches, self._switches[node.dpid], session.number)
                     went_in, came_out = (

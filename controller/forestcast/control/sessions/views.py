@@ -54,6 +54,8 @@ class SessionSummary(TypedDict):
     cost: float
     headroom_ms: float | None
     """The least margin of any served receiver to its bound."""
+    protected: int | None
+    """How many of its receivers would survive any one link's failure. None unless it asks for protection."""
     traffic: TrafficView
 
 

@@ -14,7 +14,7 @@ from forestcast.control.interning import shared
 from forestcast.control.sessions.model import Basis, Demand, Displacement, Layout, Session
 from forestcast.network.model import Host
 from forestcast.planning.request import parse_request
-from forestcast.planning.result import Delivery, Hop, Plan, Visit
+from forestcast.planning.result import Delivery, Detour, Hop, Plan, Visit
 from forestcast.rules.tree import Node, Tree
 
 
@@ -22,7 +22,9 @@ def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
     layout = session.layout
     demand, plan, tree, basis = layout.demand, layout.plan, layout.tree, layout.basis
     switches = {demand.source.switch, *(host.switch for host in demand.hosts.values()), *(h.head for h in plan.links)}
+    switches.update(hop.head for detour in plan.detours or () for hop in detour.links)
     return {
+        **({} if plan.detours is None else {"protection": _protection_record(plan)}),
         "key": session.key,
         "digest": session.digest,
         "request": demand.request.to_dict(),
@@ -35,7 +37,7 @@ def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
             "cost": plan.cost,
             "lower_bound": plan.lower_bound,
             "optimal": plan.optimal,
-            "links": [(h.tail, h.head, h.stage, h.delay_ms, h.cost, h.tail_port, h.head_port) for h in plan.links],
+            "links": list(map(_hop_row, plan.links)),
             "visits": [(v.server, v.switch, v.stage_in, v.stage_out) for v in plan.visits],
             "receivers": [(r.name, r.delay_ms, r.bound_ms, r.path, r.servers) for r in plan.receivers],
         },
@@ -77,13 +79,15 @@ def from_record(
     plan = Plan(**record["plan"])
     plan = replace(
         plan,
-        links=tuple(shared(Hop, names[tail], names[head], *rest) for tail, head, *rest in record["plan"]["links"]),
+        links=_hops(record["plan"]["links"], names),
         visits=tuple(Visit(server, names[switch], *rest) for server, switch, *rest in record["plan"]["visits"]),
         receivers=tuple(
             Delivery(name, delay_ms, bound_ms, tuple(names.get(step, step) for step in path), tuple(servers))
             for name, delay_ms, bound_ms, path, servers in record["plan"]["receivers"]
         ),
     )
+    if "protection" in record:
+        plan = _with_protection(plan, record["protection"], names)
     nodes = tuple(
         Node.from_row((shared(int, dpid), port, stage, tag and shared(int, tag), *rest))
         for dpid, port, stage, tag, *rest in record["tree"]["nodes"]
@@ -91,6 +95,28 @@ def from_record(
     tree = Tree(demand.group, record["tree"]["source_ip"], record["tree"]["kbps"], nodes)
     layout = Layout(demand, plan, tree, record["unserved"], _basis(record, snapshots))
     return Session(layout, deque(record["history"], history_length), record["key"], record["digest"], number=number)
+
+
+def _hops(rows: list[list[Any]], names: Mapping[str, str]) -> tuple[Hop, ...]:
+    return tuple(shared(Hop, names[tail], names[head], *rest) for tail, head, *rest in rows)
+
+
+def _protection_record(plan: Plan) -> dict[str, Any]:
+    """A detour goes by the place of its link in the plan."""
+    places = {hop: place for place, hop in enumerate(plan.links)}
+    return {
+        "detours": [(places[detour.hop], list(map(_hop_row, detour.links))) for detour in plan.detours or ()],
+        "receivers": [(r.worst_delay_ms, r.weak_link, r.gap) for r in plan.receivers],
+    }
+
+
+def _with_protection(plan: Plan, stored: dict[str, Any], names: Mapping[str, str]) -> Plan:
+    detours = tuple(Detour(plan.links[place], _hops(rows, names)) for place, rows in stored["detours"])
+    receivers = tuple(
+        replace(receiver, worst_delay_ms=worst_ms, weak_link=link and (names[link[0]], names[link[1]]), gap=gap)
+        for receiver, (worst_ms, link, gap) in zip(plan.receivers, stored["receivers"], strict=True)
+    )
+    return replace(plan, receivers=receivers, detours=detours)
 
 
 def _basis(record: dict[str, Any], snapshots: Mapping[str, Snapshot]) -> Basis:
@@ -104,3 +130,4 @@ def _basis(record: dict[str, Any], snapshots: Mapping[str, Snapshot]) -> Basis:
 
 
 _host_row = attrgetter(*(field.name for field in fields(Host)))
+_hop_row = attrgetter("tail", "head", "stage", "delay_ms", "cost", "tail_port", "head_port")

@@ -21,7 +21,7 @@ def read_sessions(
         for key, record in store.each("session")
     ]
     delays_ms: dict[tuple[Place, Place], float] = {}
-    for hop in {id(hop): hop for session in sessions for hop in session.layout.plan.links}.values():
+    for hop in {id(hop): hop for session in sessions for hop in session.layout.plan.all_links}.values():
         tail = Place(topology.dpids[hop.tail], hop.tail_port or 0)
         head = Place(topology.dpids[hop.head], hop.head_port or 0)
         ends = min(tail, head), max(tail, head)

@@ -45,7 +45,7 @@ def check_protection(
             raise InvalidPlan(f"{receiver.name} has a worst delay of {found_ms:g} ms, not as stated")
         if required and not receiver.protected:
             raise InvalidPlan(f"{receiver.name} is not protected")
-    if limits.nodes:
+    if limits.nodes or limits.failovers:
         _check_groups(problem, plan, detours, limits)
 
 
@@ -135,8 +135,10 @@ def _check_groups(problem: Problem, plan: Plan, detours: Mapping[Hop, Detour], l
     rules += [(problem.source.switch, 0)] if problem.source and plan.receivers else []
     guarded = Counter((hop.tail, hop.stage) for hop in detours)
     groups = Counter(step.head for detour in detours.values() for step in detour.links[:-1])
+    failovers = Counter[str]()
     for switch, stage in rules:
         groups[switch] += 1 + guarded[switch, stage]
+        failovers[switch] += guarded[switch, stage]
     for switch, count in groups.items():
-        if count > limits.nodes.get(switch, count):
+        if count > limits.nodes.get(switch, count) or failovers[switch] > limits.failovers.get(switch, count):
             raise InvalidPlan(f"{switch} has no room for {count} groups")

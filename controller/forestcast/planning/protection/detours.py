@@ -8,7 +8,7 @@ arc 2i from a to b, and arc 2i + 1 back.
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from forestcast.network.model import Network
@@ -88,7 +88,9 @@ class Detours:
     def __init__(self, network: Network, limits: Limits, mbps: float | None) -> None:
         self.wiring, self.limits = wiring_of(network), limits
         self._links, self._mbps = network.links, mbps
-        self.is_limited = bool(mbps or limits.crossings or limits.crossings_in_failure or limits.nodes or limits.frozen)
+        self.is_limited = any(
+            (mbps, limits.crossings, limits.crossings_in_failure, limits.nodes, limits.failovers, limits.frozen)
+        )
 
     def room(self, step: int, failed: int) -> float:
         """How many streams, working and detoured, may take the arc `step` while the arc `failed` is down."""
@@ -119,7 +121,7 @@ class Placement:
         self._detours, self._wiring = detours, detours.wiring
         self.ways: dict[Crossing, Way] = {}
         self._working = Counter(arc for arc, _ in crossings)
-        self._groups = Counter(switches)
+        self._groups, self._failovers = Counter(switches), Counter[str]()
         self._detoured: dict[tuple[int, int], int] = defaultdict(int)
         """By arc and failure."""
         self._tags: dict[tuple[int, int], int] = defaultdict(int)
@@ -143,8 +145,9 @@ class Placement:
     def take(self, crossing: Crossing, way: Way) -> None:
         wiring, (arc, stage) = self._wiring, crossing
         self.ways[crossing] = way
-        for switch, groups in self._groups_at_ends(crossing).items():
+        for switch, groups, failovers in self._groups_at_ends(crossing):
             self._groups[switch] += groups
+            self._failovers[switch] += failovers
         for step in way:
             self._detoured[step, wiring.failures[arc]] += 1
             self._tags[step, stage] += 1
@@ -157,7 +160,7 @@ class Placement:
         if obstacle := self._detours.obstacle(crossing.arc):
             return obstacle
         wiring, ends = self._wiring, self._groups_at_ends(crossing)
-        if full := next((switch for switch, groups in ends.items() if not self._has_groups(switch, groups)), None):
+        if full := next((needed[0] for needed in ends if not self._has_groups(*needed)), None):
             return f"switch {full} has too few groups free"
         steps = wiring.fastest_round(crossing.arc) or ()
         step = next((step for step in steps if not self._is_open(crossing, step)), None)
@@ -170,23 +173,27 @@ class Placement:
             return f"no way round it has room: switch {head} has too few groups free"
         return f"no way round it has room: the link from {tail} to {head} is full"
 
-    def _groups_at_ends(self, crossing: Crossing) -> Mapping[str, int]:
-        """A detour ends in a second copy of the head's rule. Each copy of a rule has a fast-failover group for every
-        branch that has a detour."""
-        tail, head = self._wiring.tails[crossing.arc], self._wiring.heads[crossing.arc]
-        return {
-            tail: 1 + ((tail, crossing.stage) in self._rejoined),
-            head: 1 + self._guarded[head, crossing.stage],
-        }
+    def _groups_at_ends(self, crossing: Crossing) -> list[tuple[str, int, int]]:
+        """Each end, the groups that it needs, and how many of them are fast-failover groups.
 
-    def _has_groups(self, switch: str, groups: int) -> bool:
-        return self._groups[switch] + groups <= self._detours.limits.nodes.get(switch, math.inf)
+        A detour ends in a second copy of the head's rule. Each copy of a rule has a fast-failover group for every
+        branch that has a detour.
+        """
+        tail, head = self._wiring.tails[crossing.arc], self._wiring.heads[crossing.arc]
+        copies, guarded = 1 + ((tail, crossing.stage) in self._rejoined), self._guarded[head, crossing.stage]
+        return [(tail, copies, copies), (head, 1 + guarded, guarded)]
+
+    def _has_groups(self, switch: str, groups: int, failovers: int = 0) -> bool:
+        limits = self._detours.limits
+        return self._groups[switch] + groups <= limits.nodes.get(switch, math.inf) and (
+            not failovers or self._failovers[switch] + failovers <= limits.failovers.get(switch, math.inf)
+        )
 
     def _can_turn(self, crossing: Crossing) -> bool:
         if self._detours.obstacle(crossing.arc):
             return False
-        return not self._detours.limits.nodes or all(
-            self._has_groups(*needed) for needed in self._groups_at_ends(crossing).items()
+        return not self._detours.is_limited or all(
+            self._has_groups(*needed) for needed in self._groups_at_ends(crossing)
         )
 
     def _is_open(self, crossing: Crossing, step: int) -> bool:
