@@ -10,6 +10,8 @@ from typing import Protocol
 import eventlet
 from eventlet import Event, Timeout, getcurrent, sleep, spawn, spawn_after, spawn_n
 from eventlet.green import socket, ssl, subprocess
+from eventlet.hubs import notify_opened
+from eventlet.patcher import original
 from eventlet.queue import Empty
 from eventlet.queue import LightQueue as Queue
 from eventlet.semaphore import Semaphore
@@ -25,6 +27,8 @@ __all__ = [
     "getcurrent",
     "give_way",
     "listen",
+    "notify_opened",
+    "original",
     "sleep",
     "socket",
     "spawn",

@@ -6,31 +6,29 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import eventlet
-from eventlet.hubs import trampoline
-from eventlet.patcher import original
+from forestcast import green
 
 T = TypeVar("T")
 
 
 def start(work: Callable[[], None]) -> None:
     """Run `work` beside the green threads. It must share no lock with them, so it must not log."""
-    original("_thread").start_new_thread(work, ())
+    green.original("_thread").start_new_thread(work, ())
 
 
 class OsThread:
     """Runs calls one at a time, in order. Unlike eventlet's pool, it never keeps the process from ending."""
 
     def __init__(self) -> None:
-        self._calls: SimpleQueue[tuple[Callable[[], Any], eventlet.Event] | None] = SimpleQueue()
-        self._finished: deque[tuple[eventlet.Event, Any, Exception | None]] = deque()
-        self._bell, self._ear = original("socket").socketpair()
+        self._calls: SimpleQueue[tuple[Callable[[], Any], green.Event] | None] = SimpleQueue()
+        self._finished: deque[tuple[green.Event, Any, Exception | None]] = deque()
+        self._bell, self._ear = green.original("socket").socketpair()
         start(self._serve)
-        eventlet.spawn_n(self._deliver)
+        green.spawn_n(self._deliver)
 
     def call(self, work: Callable[[], T]) -> T:
         """Block only the calling green thread."""
-        self._calls.put((work, answer := eventlet.Event()))
+        self._calls.put((work, answer := green.Event()))
         result, error = answer.wait()
         if error is not None:
             raise error
@@ -52,9 +50,9 @@ class OsThread:
 
     def _deliver(self) -> None:
         with self._ear:
-            eventlet.hubs.notify_opened(self._ear.fileno())
+            green.notify_opened(self._ear.fileno())
             while True:
-                trampoline(self._ear, read=True)
+                green.wait_readable(self._ear)
                 if not self._ear.recv(1):
                     return
                 answer, result, error = self._finished.popleft()

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from forestcast.api.config import ApiConfig
+from forestcast.cluster.config import ClusterConfig
 from forestcast.control.policy import Policy
 from forestcast.discovery.timing import Timing
 from forestcast.errors import InvalidInput
@@ -33,9 +34,10 @@ GROUPS: dict[str, Any] = {
     "timing": Timing,
     "openflow": OpenFlowConfig,
     "workers": WorkerConfig,
+    "cluster": ClusterConfig,
 }
 
-_PATHS = {"state_dir", "api_tls_cert", "api_tls_key"}
+_PATHS = {"state_dir", "api_tls_cert", "api_tls_key", "etcd_ca_file", "etcd_cert", "etcd_key"}
 _MAY_BE_ZERO = {"api_port", "headroom_ms", "drift_hold_s", "drain_s", "exact_workers", "member_grace_s"}
 _NOT_THE_CONTROLLERS = re.compile(r"url|ca_file|lab_.*")
 _LARGEST = 10**9
@@ -50,6 +52,7 @@ class Settings:
     timing: Timing
     openflow: OpenFlowConfig
     workers: WorkerConfig
+    cluster: ClusterConfig
 
 
 class _Value(NamedTuple):
@@ -137,7 +140,7 @@ def _from_environment(environment: Mapping[str, str], known: Mapping[str, object
             continue
         if name in known:
             values[name] = _Value(text.strip(), variable)
-        elif (meant := nearest(name, known)) and not re.match(r"port(_[0-9]|$)|service_", name):
+        elif (meant := nearest(name, known)) and not re.match(r"(etcd_)?(port(_[0-9]|$)|service_)", name):
             raise InvalidInput(f"{variable}: no such setting (did you mean {PREFIX}{meant.upper()}?)")
         else:
             # Not an error, because Kubernetes invents such variables for a service called forestcast.

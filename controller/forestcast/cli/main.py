@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from forestcast.cli import sessions
+from forestcast.cli import sessions, state
 from forestcast.cli.exits import exit_code
 from forestcast.cli.lab import demo, lab
 from forestcast.cli.output import complain
@@ -27,6 +27,7 @@ app = typer.Typer(
 for command in (serve, plan, demo, lab, topology, watch):
     app.command()(command)
 app.add_typer(sessions.app, name="session")
+app.add_typer(state.app, name="state")
 
 
 def _print_version(wanted: bool) -> None:

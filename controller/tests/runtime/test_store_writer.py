@@ -1,3 +1,4 @@
+import shutil
 import threading
 from contextlib import closing
 
@@ -5,7 +6,7 @@ import eventlet
 import pytest
 
 from forestcast.control.messages import Stored, WriteStore
-from forestcast.control.storage.sqlite import SqliteStore
+from forestcast.control.storage.sqlite import FILE_NAME, SqliteStore
 from forestcast.errors import StoreError
 from forestcast.store_writer import StoreWriter
 
@@ -35,10 +36,21 @@ def test_a_slow_store_stops_no_green_thread_and_closing_writes_after_it(store, m
     assert (answers, store.read("host")) == ([Stored(7)], {"a": 1, "b": 2})
 
 
+def test_soon_after_a_write_the_file_alone_is_the_state(store, tmp_path):
+    answers = []
+    with closing(StoreWriter(store, answers.append)) as writer:
+        writer.start(WriteStore(1, [("host", "a", 1)]))
+        while not answers or (tmp_path / f"{FILE_NAME}-wal").stat().st_size:
+            eventlet.sleep(0.01)
+    (tmp_path / "copy").mkdir()
+    shutil.copy(store.path, tmp_path / "copy")
+    with closing(SqliteStore(tmp_path / "copy")) as copy:
+        assert copy.read("host") == {"a": 1}
+
+
 def test_even_a_fault_is_answered(store):
     answers = []
     with closing(StoreWriter(store, answers.append)) as writer:
         writer.start(WriteStore(1, [("host", "a", 1), ("host", "b", {"not JSON"})]))
-        writer.wait()
     assert isinstance(answers[0].error, StoreError)
     assert store.read("host") == {}

@@ -8,7 +8,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +66,11 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise StoreError(f"cannot write to {self.path}: {error}") from error
 
+    def rest(self) -> None:
+        """Move the log into the file, so that the file alone is the state, and no log can override a copy put back."""
+        with suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
     def damaged(self, why: str) -> StoreError:
         return _damaged(self.path, why)
 
@@ -74,6 +79,30 @@ class SqliteStore(Store):
             self._db.close()
             os.close(self._lock)
             self._lock = -1
+
+
+def exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError as error:
+        raise StoreError(f"cannot open {path}: {error.strerror}") from error
+
+
+def snapshot(path: Path) -> list[tuple[str, str, str]]:
+    """Every record's kind, key and JSON as of one moment, from a store that a controller may be using."""
+    # A store in use has a log. Without one, a reader would leave a log behind, or fail where it may not write.
+    at_rest = not exists(path.with_name(path.name + "-wal"))
+    try:
+        changed_at = path.stat().st_mtime_ns
+        address = f"{path.absolute().as_uri()}?mode=ro&immutable={at_rest:d}"
+        with closing(sqlite3.connect(address, uri=True)) as db:
+            _check(db, path)
+            rows = db.execute("SELECT kind, key, value FROM records").fetchall()
+        if at_rest and path.stat().st_mtime_ns != changed_at:
+            raise StoreError(f"a controller started on {path} while it was being read; try again")
+    except (OSError, sqlite3.Error) as error:
+        raise _explain(path, error) from error
+    return rows
 
 
 def _take_lock(state_dir: Path) -> int:
@@ -113,13 +142,7 @@ def _create(path: Path) -> None:
 def _open(path: Path) -> sqlite3.Connection:
     db = sqlite3.connect(path, timeout=0.1, check_same_thread=False)
     try:
-        if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-            raise _damaged(path, "it is not a Forestcast store")
-        version = db.execute("PRAGMA user_version").fetchone()[0]
-        if version > FORMAT_VERSION:
-            raise too_new(path, version)
-        if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-            raise _damaged(path, " ".join(verdict.split()))
+        version = _check(db, path)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         if version < FORMAT_VERSION:  # Records of earlier formats are read as they are.
@@ -128,6 +151,18 @@ def _open(path: Path) -> sqlite3.Connection:
         db.close()
         raise
     return db
+
+
+def _check(db: sqlite3.Connection, path: Path) -> int:
+    """Returns its format."""
+    if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise _damaged(path, "it is not a Forestcast store")
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    if version > FORMAT_VERSION:
+        raise too_new(path, version)
+    if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+        raise _damaged(path, " ".join(verdict.split()))
+    return version
 
 
 def _explain(path: Path, error: Exception) -> StoreError:

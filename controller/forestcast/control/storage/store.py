@@ -34,6 +34,10 @@ class Store(Protocol):
     def close(self) -> None:
         """Let another have the store."""
 
+    def rest(self) -> None:
+        """Nothing has been written for a moment: do what need not hold up an answer."""
+        return
+
     def read(self, kind: Kind) -> dict[str, Any]:
         return dict(self.each(kind))
 

@@ -1,0 +1,1 @@
+"""The whole state as one JSON file, from and to either store."""
