@@ -16,6 +16,7 @@ from benchmarks.emulator.switch import HEADER, IN_PORT, Switch, branches, group_
 Place = tuple[int, int]
 
 BOUNCE_MAC, PROBE_MAC = bytes.fromhex("03fc57000001"), bytes.fromhex("0180c200000e")
+PRIORITY_TAG = 0x1000
 REDIAL_S = 0.5
 
 
@@ -41,6 +42,7 @@ class Delivery(NamedTuple):
 @dataclass(eq=False)
 class _Line:
     switch: Switch
+    controller: int
     connection: Any
     received: bytes = b""
     unsent: bytearray = field(default_factory=bytearray)
@@ -55,12 +57,13 @@ class Network:
         for a, b, delay_ms in cables:
             self._far[a], self._far[b] = (b, delay_ms / 1000), (a, delay_ms / 1000)
         self._cut: set[Place] = set()
-        self._lines: dict[int, _Line] = {}
+        self._lines: dict[int, dict[int, _Line]] = {dpid: {} for dpid in ports}
         self._by_descriptor: dict[int, _Line] = {}
         self._waiting: set[_Line] = set()
         self._timers: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
-        self._port, self._tls = 0, None
+        self._ports: dict[int, int] = {}
+        self._tls = None
         self._sent_at = self._longest_pause_s = 0.0
         self.poller = select.epoll()
 
@@ -81,20 +84,39 @@ class Network:
             self._flush(line)
         return other
 
-    def dial(self, port: int, tls: tuple[str, str, str] | None = None) -> None:
-        """Connect every switch to 127.0.0.1, and again whenever one is cut off. `tls` is (CA, certificate, key)."""
-        self._port = port
+    def dial(self, port: int, tls: tuple[str, str, str] | None = None, controller: int = 0) -> None:
+        """Connect every switch to 127.0.0.1, and again whenever one is cut off. `tls` is (CA, certificate, key).
+
+        A switch keeps one connection for each number of `controller`.
+        """
+        self._ports[controller] = port
         if tls:
             self._tls = ssl.create_default_context(cafile=tls[0])
             self._tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
             self._tls.load_cert_chain(*tls[1:])
         for dpid in self._switches:
-            self._later(0, self._connect, dpid)
+            self._later(0, self._connect, dpid, controller)
 
-    def _say(self, dpid: int, data: bytes) -> None:
-        if data and (line := self._lines.get(dpid)):
-            line.unsent += data
-            self._waiting.add(line)
+    def reboot(self, dpid: int) -> None:
+        """Have a switch forget its rules and its generation id, and dial again."""
+        for line in list(self._lines[dpid].values()):
+            self._hang_up(line)
+        self._switches[dpid] = Switch(dpid, len(self._switches[dpid].ports), self._transmit)
+
+    def roles(self) -> dict[int, dict[int, str]]:
+        """By dpid, the role of each controller that is connected."""
+
+        def role(line: _Line) -> str:
+            roles = line.switch.roles
+            return "slave" if line in roles.slaves else "master" if line is roles.master else "equal"
+
+        return {dpid: {each: role(line) for each, line in lines.items()} for dpid, lines in self._lines.items()}
+
+    def _say(self, dpid: int, data: bytes, to_slaves: bool = False) -> None:
+        for line in self._lines[dpid].values():
+            if data and (to_slaves or line not in line.switch.roles.slaves):
+                line.unsent += data
+                self._waiting.add(line)
 
     def set_cut(self, place: Place, cut: bool) -> float:
         """Have a cable drop everything in silence, or stop doing so. Returns when."""
@@ -105,7 +127,7 @@ class Network:
     def set_up(self, place: Place, up: bool) -> float:
         """Plug or unplug a cable, which both its switches report. Returns when."""
         for dpid, port in (place, self._far[place][0]):
-            self._say(dpid, self._switches[dpid].set_port(port, up))
+            self._say(dpid, self._switches[dpid].set_port(port, up), to_slaves=True)
         return self.set_cut(place, not up)
 
     def changes(self) -> tuple[int, float]:
@@ -148,6 +170,8 @@ class Network:
                 continue
             seen.add(step)
             entries += 2 + (meter_of(flow) is not None)
+            if not tag:  # Its companion takes frames that have a priority tag.
+                entries += self._switches[dpid].look_up(in_port, PRIORITY_TAG, address) is not None
             for port, tag in branches(self._switches[dpid].groups[group_of(flow)]):
                 place = dpid, in_port if port == IN_PORT else port
                 if port == in_port or place in self._cut or (tag and place not in self._far):
@@ -182,28 +206,30 @@ class Network:
         else:
             self._say(dpid, packet_in(port, frame))
 
-    def _connect(self, dpid: int) -> None:
-        if dpid in self._lines:
+    def _connect(self, dpid: int, controller: int) -> None:
+        if controller in self._lines[dpid]:
             return
         try:
-            connection = socket.create_connection(("127.0.0.1", self._port), timeout=2)
+            connection = socket.create_connection(("127.0.0.1", self._ports[controller]), timeout=2)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if self._tls:
                 connection = self._tls.wrap_socket(connection, server_hostname="127.0.0.1")
         except OSError:
-            self._later(REDIAL_S, self._connect, dpid)
+            self._later(REDIAL_S, self._connect, dpid, controller)
             return
         connection.setblocking(False)
-        self._lines[dpid] = self._by_descriptor[connection.fileno()] = _Line(self._switches[dpid], connection)
+        line = _Line(self._switches[dpid], controller, connection)
+        self._lines[dpid][controller] = self._by_descriptor[connection.fileno()] = line
         self.poller.register(connection, select.EPOLLIN)
-        self._say(dpid, message(0, 1, b"\0\1\0\x08\0\0\0\x10"))
+        line.unsent += message(0, 1, b"\0\1\0\x08\0\0\0\x10")
+        self._waiting.add(line)
 
     def _hang_up(self, line: _Line) -> None:
         self.poller.unregister(line.connection)
-        del self._lines[line.switch.dpid], self._by_descriptor[line.connection.fileno()]
+        del self._lines[line.switch.dpid][line.controller], self._by_descriptor[line.connection.fileno()]
         self._waiting.discard(line)
         line.connection.close()
-        self._later(REDIAL_S, self._connect, line.switch.dpid)
+        self._later(REDIAL_S, self._connect, line.switch.dpid, line.controller)
 
     def _read(self, line: _Line) -> None:
         try:
@@ -220,7 +246,7 @@ class Network:
             _, kind, length, xid = HEADER.unpack_from(data, start)
             if len(data) - start < length:
                 break
-            line.unsent += line.switch.answer(kind, xid, data[start : start + length])
+            line.unsent += line.switch.answer(kind, xid, data[start : start + length], line)
             start += length
         line.received = data[start:]
         self._flush(line)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 CONTROLLER, LOCAL, IN_PORT = 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFF8
 NO_COOKIE = (1 << 64) - 1
 FLOW_MOD, GROUP_MOD, BARRIER, METER_MOD = 14, 15, 20, 29
+EQUAL, MASTER, SLAVE = 1, 2, 3
+ROLE = struct.Struct("!I4xQ")
 HEADER = struct.Struct("!BBHI")
 
 
@@ -46,6 +48,29 @@ def fields(match: bytes) -> dict[int, bytes]:
     return found
 
 
+class Roles:
+    """Which of a switch's connections is its master, and which are slaves. The others are equal, and may write."""
+
+    def __init__(self) -> None:
+        self.master: object = None
+        self.slaves: set[object] = set()
+        self.generation: int | None = None
+
+    def request(self, connection: object, role: int, generation: int) -> tuple[int, int] | None:
+        """The role and the generation id to answer with, or None if the request is stale."""
+        if role in (MASTER, SLAVE):
+            if self.generation is not None and (generation - self.generation) >> 63 & 1:
+                return None
+            self.generation = generation
+        if role == MASTER:
+            self.slaves = (self.slaves | {self.master}) - {connection, None}
+            self.master = connection
+        elif role == SLAVE:
+            self.slaves.add(connection)
+        role = SLAVE if connection in self.slaves else MASTER if connection is self.master else EQUAL
+        return role, (1 << 64) - 1 if self.generation is None else self.generation
+
+
 class Switch:
     def __init__(self, dpid: int, ports: int, transmit: Callable[["Switch", int, bytes], None]) -> None:
         self.dpid, self.ports = dpid, dict.fromkeys(range(1, ports + 1), True)
@@ -58,11 +83,14 @@ class Switch:
         self.refused: dict[int, tuple[int, int]] = {}
         """The error type and code with which to answer a type of message."""
         self.has_features = True
+        self.roles = Roles()
         self._transmit = transmit
         self._index: dict[tuple[int, int, bytes], tuple[int, bytes]] = {}
         self._unindexed: list[Flow] = []
 
-    def answer(self, kind: int, xid: int, data: bytes) -> bytes:
+    def answer(self, kind: int, xid: int, data: bytes, connection: object = None) -> bytes:
+        if connection in self.roles.slaves and kind in (13, FLOW_MOD, GROUP_MOD, METER_MOD):
+            return _error(xid, 1, 10, data)
         if kind == 13:
             return self._packet_out(data)
         if kind in self.refused:
@@ -72,6 +100,9 @@ class Switch:
         if kind in (FLOW_MOD, GROUP_MOD, METER_MOD):
             self.changes += 1
             return self._flow_mod(xid, data) if kind == FLOW_MOD else self._entry_mod(kind, xid, data)
+        if kind == 24:
+            reply = self.roles.request(connection, *ROLE.unpack_from(data, 8))
+            return message(25, xid, ROLE.pack(*reply)) if reply else _error(xid, 11, 0, data)
         if kind == 18:
             return self._multipart(xid, data)
         if kind == 5:

@@ -1,19 +1,24 @@
 """The application that `ryu-manager forestcast.app` and `forestcast serve` run. It only wires the parts together."""
 
 import contextlib
+import dataclasses
+import gc
 import logging
 import os
 import signal
 import time
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
-import eventlet
-
-from forestcast import logs
+from forestcast import green, logs
+from forestcast.api.config import ApiConfig
 from forestcast.api.server import ApiServer
+from forestcast.cluster.config import ClusterConfig
+from forestcast.cluster.leadership import Leadership
 from forestcast.control.controller import Controller
 from forestcast.control.storage.sqlite import SqliteStore
+from forestcast.control.storage.store import Store
 from forestcast.dispatcher import Dispatcher
 from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.gc_policy import Collector
@@ -22,6 +27,9 @@ from forestcast.network.model import Network
 from forestcast.openflow import runtime, wire
 from forestcast.openflow.listeners import Listeners
 from forestcast.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from forestcast.cluster.election import Election
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +44,9 @@ class Forestcast(runtime.App):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         logs.configure()
-        self._manager = eventlet.getcurrent()
+        self._manager = green.getcurrent()
         self._cleanup = contextlib.ExitStack()
+        self._failure: ForestcastError | None = None
         try:
             self._assemble()
         except ForestcastError as error:
@@ -46,34 +55,58 @@ class Forestcast(runtime.App):
 
     def _assemble(self) -> None:
         """Everything that can refuse to start does so here, before any switch is touched."""
-        settings = _read_settings()
-        network = _load(settings.network) if settings.network else None
-        store = SqliteStore(settings.state_dir)
-        self._cleanup.callback(store.close)
+        settings = self._settings = _read_settings()
+        self._network = _load(settings.network) if settings.network else None
+        election = self._election = _election(settings.cluster)
+        store = None if election else self._cleanup.enter_context(contextlib.closing(SqliteStore(settings.state_dir)))
         self._listeners = Listeners()
         self._cleanup.callback(self._listeners.close)
-        core = Controller(store, network, settings.policy, settings.timing, now=time.monotonic(), clock=time.time)
-        self._loop = Dispatcher(core, store, settings)
-        self._cleanup.callback(self._loop.close)
-        api = ApiServer(settings.api, self._loop)
-        api.start()
-        self._cleanup.callback(api.stop)
-        self._loop.observe = api.observe
+        self._loop = Dispatcher(settings, election)
+        if store:
+            self.lead(store)
+        self._api = ApiServer(
+            _api_config(settings), self._loop, (lambda: election.leadership) if election else Leadership
+        )
+        self._api.start()
+        self._cleanup.callback(self._api.stop)
+        self._loop.observe = self._api.observe
         self._loop.switches.take_over()
         self._loop.workers.start()
         self._cleanup.callback(self._loop.workers.close)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop_soon)
-        log.info("state in %s", settings.state_dir)
+        if store:
+            log.info("state in %s", settings.state_dir)
+
+    def lead(self, store: Store) -> None:
+        policy, timing = self._settings.policy, self._settings.timing
+        self._loop.lead(Controller(store, self._network, policy, timing, now=time.monotonic(), clock=time.time), store)
+
+    def stand_down(self) -> None:
+        self._loop.stand_down()
+        self._api.end_event_streams()
+        gc.collect()  # The old core is full of cycles, and a standby has no probes to hold up.
+
+    def fail(self, error: ForestcastError) -> None:
+        self._failure = error
+        self._loop.stopping = True
 
     def start(self) -> Any:
         super().start()
         self._listeners.start()
         self._loop.on_tick = Collector(time.monotonic()).tick
-        return eventlet.spawn(self._run)
+        if self._election:
+            self._election.start(self, (self._settings.cluster.advertise_url or self._api.public_url).rstrip("/"))
+        return green.spawn(self._run)
 
     def close(self) -> None:
-        self._cleanup.close()
+        """The last writes need the lease, and a standby waits for nothing but the lease."""
+        with self._cleanup:
+            if self._election:
+                self._election.halt()
+            self._loop.close()
+            if self._election:
+                self._election.close()
 
     def _stop_soon(self, number: int, _frame: object) -> None:
         self._loop.stopping = True
@@ -83,8 +116,10 @@ class Forestcast(runtime.App):
         self._loop.run()
         self.close()
         log.info("stopped; the switches keep their rules")
-        eventlet.spawn_after(STOP_TIMEOUT_S, os._exit, 0)
-        eventlet.spawn_n(self._manager.throw, SystemExit(0))
+        green.spawn_after(STOP_TIMEOUT_S, os._exit, 1 if self._failure else 0)
+        green.spawn_n(
+            self._manager.throw, SystemExit(f"error: {logs.escape(str(self._failure))}" if self._failure else 0)
+        )
 
 
 def _read_settings() -> Settings:
@@ -98,6 +133,22 @@ def _read_settings() -> Settings:
             f"another application serves its REST API on port {taken}; set FORESTCAST_API_PORT to a different port"
         )
     return settings
+
+
+def _election(config: ClusterConfig) -> "Election | None":
+    if not config.etcd:
+        return None
+    from forestcast.cluster.election import Election  # It needs an extra.
+
+    return Election(config)
+
+
+def _api_config(settings: Settings) -> ApiConfig:
+    """Clients that are sent here come under the advertised name."""
+    name = urlsplit(settings.cluster.advertise_url or "").hostname
+    return (
+        dataclasses.replace(settings.api, allowed_hosts=(*settings.api.allowed_hosts, name)) if name else settings.api
+    )
 
 
 def _load(source: str) -> Network:

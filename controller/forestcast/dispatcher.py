@@ -1,19 +1,22 @@
 """The one green thread that owns the core. Everything else sends it work."""
 
+import itertools
 import logging
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
-import eventlet
-
+from forestcast import green
 from forestcast.control.controller import Controller
 from forestcast.control.messages import Event, JobDone, Notice, PacketIn, RunJob, Stored, Took, WriteStore
 from forestcast.control.storage.store import Store
 from forestcast.discovery.facts import PacketOut
 from forestcast.errors import Unavailable
 from forestcast.openflow.connections import SwitchConnections
+from forestcast.openflow.roles import Elector
 from forestcast.settings import Settings
 from forestcast.store_writer import StoreWriter
 from forestcast.workers.pool import Workers
@@ -26,13 +29,23 @@ SLICE_S = 0.015
 MAX_WAITING_PACKETS = 50_000
 
 
-class Dispatcher:
-    """Also the API's backend (`call`, `ready`) and the switches' owner (`post`, `post_packet`, `handle`)."""
+class _Term(NamedTuple):
+    core: Controller
+    writer: StoreWriter
+    jobs: dict[int, int]
+    """The core's token for each of the workers', which outlive it: an answer to one core must not reach the next."""
 
-    def __init__(self, core: Controller, store: Store, settings: Settings) -> None:
-        self._core = core
-        self._writer = StoreWriter(store, self._post_stored)
-        self.switches = SwitchConnections(self, settings.openflow)
+
+class Dispatcher:
+    """Also the API's backend (`call`, `ready`) and the switches' owner (`post`, `post_packet`, `handle`).
+
+    It has a core from `lead` until `stand_down`. Without one, as on a standby, it only keeps the channels alive.
+    """
+
+    def __init__(self, settings: Settings, elector: Elector | None = None) -> None:
+        self._term: _Term | None = None
+        self._job_tokens = itertools.count()
+        self.switches = SwitchConnections(self, settings.openflow, elector)
         self.workers = Workers(settings.workers, settings.api.max_exact_time_s, self._post_plan)
         self.on_tick: Callable[[float, bool], None] = lambda _now, _in_a_rush: None
         self.observe: Callable[[Notice | Took], None] = lambda _: None
@@ -41,19 +54,35 @@ class Dispatcher:
         self._work: deque[Callable[[], None]] = deque()
         self._plans: deque[JobDone] = deque()
         self._packets: deque[PacketIn] = deque(maxlen=MAX_WAITING_PACKETS)
-        self._callers: set[eventlet.Event] = set()
-        self._wakeups = eventlet.queue.LightQueue()
+        self._callers: set[green.Event] = set()
+        self._wakeups = green.Queue()
         self._asleep = False
+
+    def lead(self, core: Controller, store: Store) -> None:
+        self._term = _Term(core, StoreWriter(store, partial(self._post_stored, core)), {})
+        self.switches.review_roles()
+
+    def stand_down(self) -> None:
+        """Drop the core with all that it has under way. The next leader compares the switches with the store."""
+        term, self._term = self._term, None
+        self.switches.review_roles()
+        self._refuse_callers("this controller has stopped leading; the change may or may not have been made")
+        if term is not None:
+            green.spawn_n(term.writer.close)
 
     def call(self, operation: Callable[[Any], Any]) -> Any:
         """Run an operation on the core, and block the calling green thread until it has a result or an error."""
         if self.stopping:
             raise Unavailable("the controller is stopping")
-        answer = eventlet.Event()
+        if (term := self._term) is None:
+            raise Unavailable("this controller is not leading")
+        answer = green.Event()
 
         def submit() -> None:
+            if term is not self._term:
+                return
             try:
-                self._core.submit(operation, time.monotonic()).when_done(lambda future: answer.send(future.result))
+                term.core.submit(operation, time.monotonic()).when_done(lambda future: answer.send(future.result))
             except Exception as error:
                 if not answer.ready():
                     answer.send_exception(error)
@@ -81,8 +110,10 @@ class Dispatcher:
         self._packets.append(packet)
 
     def handle(self, event: Event) -> None:
+        if self._term is None:
+            return
         try:
-            self._core.handle(event, time.monotonic())
+            self._term.core.handle(event, time.monotonic())
         finally:
             self._carry_out()
 
@@ -102,45 +133,54 @@ class Dispatcher:
                 _guarded(self._work.popleft())
             # Updates under way go before new plans, or after a large failure every repair would end with the last.
             while self._plans:
-                _guarded(self.handle, self._plans.popleft())
+                _guarded(self._handle_plan, self._plans.popleft())
                 if time.monotonic() >= slice_ends:
                     break
             _guarded(self.switches.flush)
             self._rest(0 if self._work or self._plans else next_tick - time.monotonic())
-        for answer in self._callers:
-            if not answer.ready():
-                answer.send_exception(Unavailable("the controller is stopping"))
+        self._refuse_callers("the controller is stopping")
 
     def close(self) -> None:
         """Once `run` has ended: finish the write that is under way, and store what the core has left."""
-        self._writer.wait()
-        self._writer.close(self._core.close())
+        term, self._term = self._term, None
+        if term is not None:
+            term.writer.close(term.core.close())
 
-    def _post_stored(self, stored: Stored) -> None:
-        self.post(lambda: self.handle(stored))
+    def _refuse_callers(self, why: str) -> None:
+        for answer in self._callers:
+            if not answer.ready():
+                answer.send_exception(Unavailable(why))
+
+    def _post_stored(self, core: Controller, stored: Stored) -> None:
+        self.post(lambda: self.handle(stored) if self._term and self._term.core is core else None)
+
+    def _handle_plan(self, done: JobDone) -> None:
+        if self._term is not None and done.token in self._term.jobs:
+            self.handle(replace(done, token=self._term.jobs.pop(done.token)))
 
     def _post_plan(self, done: JobDone) -> None:
         self._plans.append(done)
         self._wake()
 
     def _tick(self, now: float) -> None:
-        self.on_tick(now, self._core.in_a_rush)
+        self.on_tick(now, self._term is not None and self._term.core.in_a_rush)
         try:
-            self._core.tick(now)
+            if self._term is not None:
+                self._term.core.tick(now)
         finally:
             self._carry_out()
             self.switches.tick(now)
 
     def _carry_out(self) -> None:
-        commands = self._core.take_commands()
-        if not commands:
+        if (term := self._term) is None or not (commands := term.core.take_commands()):
             return
         _guarded(self.switches.send_frames, [command for command in commands if isinstance(command, PacketOut)])
         for command in commands:
             if isinstance(command, RunJob):
-                _guarded(self.workers.run, command)
+                term.jobs[token := next(self._job_tokens)] = command.token
+                _guarded(self.workers.run, replace(command, token=token))
             elif isinstance(command, WriteStore):
-                self._writer.start(command)
+                term.writer.start(command)
             elif isinstance(command, Notice | Took):
                 _guarded(self.observe, command)
             elif not isinstance(command, PacketOut):
@@ -148,10 +188,10 @@ class Dispatcher:
 
     def _rest(self, seconds: float) -> None:
         if seconds <= 0:
-            eventlet.sleep(0)
+            green.give_way()
             return
         self._asleep = True
-        alarm = eventlet.hubs.get_hub().schedule_call_global(seconds, self._wake)
+        alarm = green.call_later(seconds, self._wake)
         self._wakeups.get()
         alarm.cancel()
 

@@ -1,5 +1,6 @@
 """The WSGI application: REST, metrics, events and the web page."""
 
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -8,13 +9,14 @@ from flask.json.provider import DefaultJSONProvider
 from flask_openapi3 import Info, OpenAPI
 from pydantic import ValidationError
 
-from forestcast.api import guard, inventory, layout, problems, sessions, status
+from forestcast.api import guard, inventory, layout, leader, problems, sessions, status
 from forestcast.api.config import ApiConfig
 from forestcast.api.context import Backend, Context
 from forestcast.api.events import EventHub
 from forestcast.api.limits import WorkLimits
 from forestcast.api.metrics import Metrics
 from forestcast.api.schema import body_model
+from forestcast.cluster.leadership import Leadership
 from forestcast.errors import InvalidInput
 from forestcast.network.schema import validated
 from forestcast.network.text import parse_json
@@ -33,7 +35,7 @@ class _Json(DefaultJSONProvider):
     sort_keys = False
 
 
-def create_app(config: ApiConfig, backend: Backend) -> OpenAPI:
+def create_app(config: ApiConfig, backend: Backend, leadership: Callable[[], Leadership] = Leadership) -> OpenAPI:
     """The application. Its `extensions["forestcast"]` is the `Context` that takes the core's news."""
     app = OpenAPI(
         __name__,
@@ -46,11 +48,12 @@ def create_app(config: ApiConfig, backend: Backend) -> OpenAPI:
     app.request_class = _HttpRequest
     app.json = _Json(app)
     app.url_map.merge_slashes = False
-    app.extensions["forestcast"] = Context(config, backend, WorkLimits(config), EventHub(config), Metrics())
+    app.extensions["forestcast"] = Context(config, backend, WorkLimits(config), EventHub(config), Metrics(), leadership)
     problems.install(app)
     guard.install(app)
+    leader.install(app)
     layout.install(app)
-    for module in (sessions, inventory, status):
+    for module in (sessions, inventory, status, leader):
         app.register_api(module.routes)
     return app
 

@@ -11,6 +11,7 @@ from forestcast.api.config import ApiConfig
 from forestcast.api.events import EventHub
 from forestcast.api.limits import WorkLimits
 from forestcast.api.metrics import Metrics
+from forestcast.cluster.leadership import Leadership
 from forestcast.control.messages import Notice, Took
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Context:
     limits: WorkLimits
     events: EventHub
     metrics: Metrics
+    leadership: Callable[[], Leadership]
 
     def observe(self, command: Notice | Took) -> None:
         """Pass the core's news to event streams and metrics. Never blocks."""

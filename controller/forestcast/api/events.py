@@ -13,6 +13,7 @@ MAX_BACKLOG_BYTES = 16 * 2**20
 
 _OPENING = b"retry: 1000\n\n"
 _KEEPALIVE = b": keep-alive\n\n"
+_END = b": this controller no longer leads\n\n"
 _OVERFLOW = b'event: overflow\ndata: {"message":"this client fell behind; reconnect and read the state again"}\n\n'
 
 
@@ -29,6 +30,10 @@ class EventHub:
         if len(self) >= self._config.max_event_streams:
             raise Refusal(429, f"{len(self)} event streams are open, the limit ({setting('max_event_streams')})")
         return EventStream(self._streams, self._config.event_keepalive_s)
+
+    def end_streams(self) -> None:
+        for stream in self._streams:
+            stream.offer(_END)
 
     def publish(self, notice: Notice) -> None:
         """Never blocks, and costs nothing while no one listens."""
@@ -62,7 +67,7 @@ class EventStream:
     def __iter__(self) -> Iterator[bytes]:
         message = _OPENING
         yield message
-        while message is not _OVERFLOW:
+        while message not in (_OVERFLOW, _END):
             try:
                 message = self._queue.get(timeout=self._keepalive_s)
             except green.Empty:

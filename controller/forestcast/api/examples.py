@@ -32,6 +32,7 @@ _SESSION = {
     "plan": _PLAN,
     "members": [],
     "problems": [],
+    "notices": [],
     "history": [{"time": "2025-03-01T12:00:00.000+00:00", "event": "created", "detail": "1 receiver, cost 16"}],
     "traffic": {"packets": 1200, "bytes": 1_800_000},
 }
@@ -96,5 +97,6 @@ ANSWERS: dict[str, list[Any]] = {
     "Server": [_SERVER],
     "Topology": [_TOPOLOGY],
     "Problem": [_INFEASIBLE],
+    "Leader": [{"leader": "http://ctl1:8080", "controllers": ["http://ctl1:8080", "http://ctl2:8080"]}],
     "Health": [{"status": "ok", "switches": 2, "links": 1, "sessions": 1, "store_error": None}],
 }

@@ -19,7 +19,8 @@ from forestcast.api.problems import Refusal
 RECEIVED = "forestcast.received"
 """A server may put a function here in the WSGI environment, to be told when the whole request is in."""
 
-_OPEN_ENDPOINTS = {"static", "status.page", "status.health"}
+_OPEN_ENDPOINTS = {"static", "status.page", "status.health", "leader.read_leader"}
+_OTHER_CONTROLLERS = "http://*:*/leader https://*:*/leader"
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
@@ -77,6 +78,8 @@ def _is_own_name(host: str, config: ApiConfig) -> bool:
 def _is_cross_origin(host: str) -> bool:
     if request.endpoint == "status.page":
         return False  # Any page may link to ours, which holds no data and cannot be framed.
+    if request.endpoint == "leader.read_leader" and context().leadership().elected:
+        return False  # The page of a leader that has died looks for the next.
     if request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
         return True
     origin = request.headers.get("Origin")
@@ -103,5 +106,8 @@ def _read_body(limit: int) -> bytes:
 
 def _protect(response: Response) -> Response:
     response.headers.update(_HEADERS)
+    if context().leadership().elected:
+        policy = response.headers["Content-Security-Policy"]
+        response.headers["Content-Security-Policy"] = policy.replace("connect-src", f"connect-src {_OTHER_CONTROLLERS}")
     response.headers.setdefault("Cache-Control", "no-store")
     return response

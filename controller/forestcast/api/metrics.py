@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessColle
 from prometheus_client.registry import Collector
 
 from forestcast import green
+from forestcast.cluster.leadership import Leadership
 from forestcast.control.messages import Took
 from forestcast.control.sessions.views import (
     LinkView,
@@ -44,8 +45,23 @@ class Metrics:
         self._durations[took.work].observe(took.seconds)
 
     def render(self, topology: TopologyView, sessions: Sequence[SessionSummary], store_ok: bool) -> bytes:
-        """The text exposition format."""
-        return generate_latest(_Snapshot(topology, sessions, store_ok)) + generate_latest(self._registry)
+        """What only the leader knows, in the text exposition format."""
+        return generate_latest(_Snapshot(topology, sessions, store_ok))
+
+    def render_own(self, leadership: Leadership) -> bytes:
+        """What a standby has too."""
+        return generate_latest(_Standing(leadership)) + generate_latest(self._registry)
+
+
+@dataclass
+class _Standing(Collector):
+    known: Leadership
+
+    def collect(self) -> Iterator[Metric]:
+        yield _family("leader", "1 on the controller that acts, and 0 on a standby.", [({}, self.known.leading)])
+        if self.known.elected:
+            yield _family("etcd_ok", "0 while etcd cannot be used.", [({}, not self.known.trouble)])
+            yield _family("controllers", "Controllers that share this etcd.", [({}, len(self.known.controllers))])
 
 
 @dataclass

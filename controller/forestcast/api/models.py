@@ -115,3 +115,11 @@ class Health(_Answer):
     links: int = 0
     sessions: int = 0
     store_error: str | None = None
+    role: Literal["leader", "standby"] | None = Field(None, description="Only with etcd.")
+
+
+class Leader(_Answer):
+    """A standby's 503 has these members too."""
+
+    leader: str | None = Field(None, description="The leader's URL. Null without etcd, and during an election.")
+    controllers: list[str] = Field([], description="The URLs of all the controllers that share this etcd.")

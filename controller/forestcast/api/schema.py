@@ -50,5 +50,6 @@ def document(app: OpenAPI) -> dict[str, Any]:
         if "description" in operation:
             operation["description"] = operation["description"].replace("<br/>", " ")
     spec["security"] = [{"token": []}] if config.token else []
-    spec["paths"]["/healthz"]["get"]["security"] = []
+    for path in ("/healthz", "/leader"):
+        spec["paths"][path]["get"]["security"] = []
     return spec

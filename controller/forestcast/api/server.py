@@ -4,6 +4,7 @@ import errno
 import logging
 import socket
 import ssl
+from collections.abc import Callable
 from typing import NoReturn
 
 from forestcast import green
@@ -11,6 +12,7 @@ from forestcast.api.app import create_app
 from forestcast.api.config import ApiConfig, setting
 from forestcast.api.connections import Connections
 from forestcast.api.context import Backend, Context
+from forestcast.cluster.leadership import Leadership
 from forestcast.control.messages import Notice, Took
 from forestcast.errors import InvalidInput, Unavailable
 
@@ -18,9 +20,9 @@ log = logging.getLogger(__name__)
 
 
 class ApiServer:
-    def __init__(self, config: ApiConfig, backend: Backend) -> None:
+    def __init__(self, config: ApiConfig, backend: Backend, leadership: Callable[[], Leadership] = Leadership) -> None:
         self._config = config
-        self._app = create_app(config, backend)
+        self._app = create_app(config, backend, leadership)
         self._context: Context = self._app.extensions["forestcast"]
         self._connections: Connections | None = None
         self.port = config.port
@@ -28,7 +30,15 @@ class ApiServer:
 
     @property
     def url(self) -> str:
-        host = f"[{self._config.host}]" if ":" in self._config.host else self._config.host
+        return self._url_at(self._config.host)
+
+    @property
+    def public_url(self) -> str:
+        """`url`, with the machine's name in place of an address that stands for all."""
+        return self._url_at(socket.gethostname()) if self._config.host in ("", "0.0.0.0", "::") else self.url
+
+    def _url_at(self, host: str) -> str:
+        host = f"[{host}]" if ":" in host else host
         return f"{'https' if self._config.tls_cert else 'http'}://{host}:{self.port}"
 
     def start(self) -> None:
@@ -55,6 +65,10 @@ class ApiServer:
         if self._connections:
             self._connections.stop()
             self._connections = None
+
+    def end_event_streams(self) -> None:
+        """Their clients connect again, and so learn where the leader is."""
+        self._context.events.end_streams()
 
     def observe(self, command: Notice | Took) -> None:
         """Pass the core's news to event streams and metrics. Never blocks."""

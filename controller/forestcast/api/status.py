@@ -27,18 +27,27 @@ def health() -> Reply:
     """
     if reason := context().backend.ready():
         return problem(503, reason)
-    facts = call(lambda operator: operator.health())
+    known = context().leadership()
+    facts = dict(call(lambda operator: operator.health())) if known.leading else {"store_error": None}
+    if known.elected:
+        facts |= {
+            "store_error": known.trouble or facts["store_error"],
+            "role": "leader" if known.leading else "standby",
+        }
     return {"status": "degraded" if facts["store_error"] else "ok", **(facts if guard.authorised() else {})}
 
 
 @routes.get("/metrics", responses={200: _text("text/plain", "The Prometheus text format")})
 def metrics() -> Reply:
     """Scrape the metrics"""
-    text = context().metrics.render(
-        call(lambda operator: operator.topology()),
-        call(lambda operator: operator.summaries()),
-        store_ok=not call(lambda operator: operator.health())["store_error"],
-    )
+    known, text = context().leadership(), b""
+    if known.leading:
+        text = context().metrics.render(
+            call(lambda operator: operator.topology()),
+            call(lambda operator: operator.summaries()),
+            store_ok=not call(lambda operator: operator.health())["store_error"] and not known.trouble,
+        )
+    text += context().metrics.render_own(known)
     return Response(text, content_type="text/plain; version=0.0.4; charset=utf-8")
 
 

@@ -1,12 +1,15 @@
 """The REST API, from the command line's side."""
 
+import functools
 import http.client
 import json
 import os
+import re
 import ssl
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from typing import Any
+from contextlib import closing, contextmanager, suppress
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 from forestcast.cli.exits import Exit, Refused
@@ -17,6 +20,9 @@ TOKEN_VARIABLE = "FORESTCAST_API_TOKEN"
 _CONNECT_TIMEOUT_S = 10
 _ANSWER_TIMEOUT_S = 600  # A create may wait for `exact`, and for other plans before it.
 _SILENCE_TIMEOUT_S = 60  # The event stream carries a keep-alive every few seconds.
+_TAKEOVER_S = 6  # How long a standby is given to take over.
+_ROLL_CALL_TIMEOUT_S = 1
+_ROLL_CALL_PAUSE_S = 0.1
 _EXITS = {
     400: Exit.INVALID,
     401: Exit.DENIED,
@@ -30,24 +36,43 @@ _EXITS = {
 }
 
 
+class _Address(NamedTuple):
+    url: str
+    host: str
+    port: int
+    prefix: str
+
+    @property
+    def secure(self) -> bool:
+        return self.url.startswith("https:")
+
+
+class _Standby(Exception):
+    """The controller has done nothing with the request, because it does not lead."""
+
+
 class Client:
-    """Talks straight to `url`. It uses no proxy and follows no redirect, so the token goes nowhere else."""
+    """Talks straight to `url`, which may list several controllers, or to the leader that one of them names.
+
+    It uses no proxy and follows no other redirect, so the token goes nowhere else.
+    """
 
     def __init__(self, url: str, ca_file: str | None) -> None:
         try:
-            parts = urlsplit(url.strip() if "://" in url else f"http://{url.strip()}")
-            if parts.scheme not in ("http", "https") or not parts.hostname or parts.username or " " in parts.netloc:
-                raise ValueError
-            if parts.netloc.endswith(":") or parts.port == 0:  # As from `host:$PORT` with no PORT: do not guess 80.
-                raise ValueError
-            self._address = (parts.hostname.encode("idna").decode(), parts.port)
+            self._known = [_parse(each) for each in re.split(r",\s*(?=https?://|[^/,]+:\d)", url)]
         except ValueError:
             raise InvalidInput("--url (FORESTCAST_URL) must look like http://127.0.0.1:8080") from None
-        self._prefix = quote(parts.path.rstrip("/"), safe="/%")
-        self._tls = _tls_context(ca_file) if parts.scheme == "https" else None
+        self._address = self._known[0]
+        self._tls = functools.cache(lambda: _tls_context(ca_file))
+        if self._address.secure:
+            self._tls()
         self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
         _check_header(TOKEN_VARIABLE, self._token)
-        self.url = f"{parts.scheme}://{parts.netloc}{self._prefix}"
+
+    @property
+    def url(self) -> str:
+        """That of the controller which was asked last."""
+        return self._address.url
 
     def call(self, method: str, *path: str, body: Any = None, query: str = "", headers: Mapping[str, str] = {}) -> Any:
         """The decoded answer from /v1/`path`. Each part of the path is escaped, so it may be users' text."""
@@ -80,34 +105,74 @@ class Client:
     def _exchange(
         self, method: str, path: tuple[str, ...], body: Any, query: str, headers: dict[str, str], timeout_s: float
     ) -> Iterator[http.client.HTTPResponse]:
-        target = "/".join([self._prefix, "v1", *(quote(part, safe="", errors="replace") for part in path)]) + query
+        target = "/".join(["", "v1", *(quote(part, safe="", errors="replace") for part in path)]) + query
         for name, value in headers.items():
             _check_header(name, value)
         if body is not None:
             headers["Content-Type"] = "application/json"
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
-        with closing(self._connect()) as connection:
-            try:
-                connection.sock.settimeout(timeout_s)
-                connection.request(method, target, None if body is None else json.dumps(body), headers)
-                response = connection.getresponse()
-                if response.status >= 300:
-                    raise self._refusal(response)
-                yield response
-            except (OSError, http.client.HTTPException) as error:
-                cause = f"lost the connection to {self.url}: {_reason(error)}"
-                if method != "GET":
-                    cause += "; the change may have been made, so check with `forestcast session list`"
-                raise Unavailable(cause) from None
+        deadline = time.monotonic() + _TAKEOVER_S
+        if len(self._known) > 1:
+            self._find_leader(deadline)
+        while True:
+            with closing(self._connect()) as connection:
+                try:
+                    connection.sock.settimeout(timeout_s)
+                    text = None if body is None else json.dumps(body)
+                    connection.request(method, self._address.prefix + target, text, headers)
+                    response = connection.getresponse()
+                    if response.status >= 300:
+                        raise self._refusal(response)
+                    yield response
+                    return
+                except _Standby as standby:
+                    if time.monotonic() > deadline:
+                        raise Refused(str(standby), Exit.UNAVAILABLE) from None
+                except (OSError, http.client.HTTPException) as error:
+                    cause = f"lost the connection to {self.url}: {_reason(error)}"
+                    if method != "GET":
+                        cause += "; the change may have been made, so check with `forestcast session list`"
+                    raise Unavailable(cause) from None
+            self._find_leader(deadline)
+
+    def _find_leader(self, deadline: float) -> None:
+        """Ask all, through a takeover. If none leads by then, settle on the one whose error will say most."""
+        while True:
+            standby = named = None
+            for address in self._known:  # It grows as standbys name the leader.
+                with suppress(OSError, http.client.HTTPException, ValueError, TypeError, KeyError):
+                    with closing(self._connection(address, _ROLL_CALL_TIMEOUT_S)) as connection:
+                        connection.request("GET", f"{address.prefix}/leader")
+                        response = connection.getresponse()
+                        leader = json.loads(response.read())["leader"]
+                    if response.status == 200:
+                        self._address = address
+                        return
+                    standby = address
+                    named = self._learn(leader, address) or named
+            time.sleep(_ROLL_CALL_PAUSE_S)
+            if standby is None or time.monotonic() > deadline:
+                self._address = named or standby or self._address
+                return
+
+    def _learn(self, url: object, standby: _Address) -> _Address | None:
+        if not isinstance(url, str):
+            return None
+        leader = _parse(url)
+        if standby.secure and not leader.secure:
+            raise Refused(f"the leader is at {leader.url}, without TLS; the token is not sent there", Exit.DENIED)
+        if leader not in self._known:
+            self._known.append(leader)
+        return leader
+
+    def _connection(self, address: _Address, timeout_s: float) -> http.client.HTTPConnection:
+        if address.secure:
+            return http.client.HTTPSConnection(address.host, address.port, timeout=timeout_s, context=self._tls())
+        return http.client.HTTPConnection(address.host, address.port, timeout=timeout_s)
 
     def _connect(self) -> http.client.HTTPConnection:
-        host, port = self._address
-        connection = (
-            http.client.HTTPSConnection(host, port or 443, timeout=_CONNECT_TIMEOUT_S, context=self._tls)
-            if self._tls
-            else http.client.HTTPConnection(host, port or 80, timeout=_CONNECT_TIMEOUT_S)
-        )
+        connection = self._connection(self._address, _CONNECT_TIMEOUT_S)
         try:
             connection.connect()
         except ssl.SSLCertVerificationError as error:
@@ -122,12 +187,14 @@ class Client:
             ) from None
         return connection
 
-    def _refusal(self, response: http.client.HTTPResponse) -> Refused | Unavailable:
+    def _refusal(self, response: http.client.HTTPResponse) -> Refused | Unavailable | _Standby:
         try:
             problem = json.loads(response.read())
             detail = str(problem["detail"])
         except (ValueError, KeyError, TypeError):
             return self._not_forestcast(response)
+        if response.status in (307, 503) and "leader" in problem:
+            return _Standby(detail)
         if response.status == 401:
             fault = f"refused the token in {TOKEN_VARIABLE}" if self._token else f"needs a token: set {TOKEN_VARIABLE}"
             detail = f"the controller {fault}"
@@ -137,6 +204,17 @@ class Client:
 
     def _not_forestcast(self, response: http.client.HTTPResponse) -> Unavailable:
         return Unavailable(f"{self.url} answered {response.status} {response.reason}, but not as Forestcast's API does")
+
+
+def _parse(url: str) -> _Address:
+    """Raises `ValueError`."""
+    parts = urlsplit(url.strip() if "://" in url else f"http://{url.strip()}")
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.username or " " in parts.netloc:
+        raise ValueError
+    if parts.netloc.endswith(":") or parts.port == 0:  # As from `host:$PORT` with no PORT: do not guess 80.
+        raise ValueError
+    prefix, port = quote(parts.path.rstrip("/"), safe="/%"), parts.port or (443 if parts.scheme == "https" else 80)
+    return _Address(f"{parts.scheme}://{parts.netloc}{prefix}", parts.hostname.encode("idna").decode(), port, prefix)
 
 
 def _check_header(name: str, value: str) -> None:

@@ -14,6 +14,7 @@ from forestcast.openflow.channel import OUR_XIDS, Channel
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.exchanges import Exchanges, describe_error
 from forestcast.openflow.floods import FloodGuard, Verdict
+from forestcast.openflow.roles import Elector, Role
 from forestcast.openflow.standing import Traffic
 from forestcast.openflow.wire import Malformed, Message
 from forestcast.rules.entries import Match
@@ -44,13 +45,20 @@ class SwitchConnection:
     """`take`, `port_changed`, `ready` and `closed` run on the channel's thread; all else on the owner's."""
 
     def __init__(
-        self, channel: Channel, owner: Owner, config: OpenFlowConfig, live: dict[int, "SwitchConnection"]
+        self,
+        channel: Channel,
+        owner: Owner,
+        config: OpenFlowConfig,
+        live: dict[int, "SwitchConnection"],
+        elector: Elector | None,
     ) -> None:
         self.channel = channel
         self.exchanges = Exchanges(channel)
         self.audit_due = False
         self.auxiliary_of: int | None = None
         """The dpid, if this is one of a switch's further connections. Those only bring frames for its main one."""
+        self.role = elector and Role(channel, elector, self._introduce, self._withdraw)
+        """None for a controller that is alone, which asks for no role."""
         self._owner, self._config, self._live = owner, config, live
         self._guard = FloodGuard(config)
         self._ports = ports.PortReader()
@@ -63,7 +71,7 @@ class SwitchConnection:
     def ready(self) -> None:
         for description in self.channel.ports.values():
             self._ports.read(description)
-        self._owner.post(self._introduce)
+        self._owner.post(self.role.seek if self.role else self._introduce)
 
     def closed(self, why: str) -> None:
         self._owner.post(partial(self._part, why))
@@ -81,6 +89,9 @@ class SwitchConnection:
             return kind in (wire.ECHO_REQUEST, wire.ECHO_REPLY)
         if kind == wire.PACKET_IN:
             return self._take_packet(message, received_at)
+        if self.role and self.role.concerns(kind, xid, message):
+            self._post(partial(self.role.receive, kind, xid, message))
+            return xid not in OUR_XIDS
         if kind == wire.FEATURES_REPLY and self.channel.id is None:
             return self._take_features(message)
         if kind == wire.FLOW_REMOVED:
@@ -174,6 +185,8 @@ class SwitchConnection:
 
     def audit(self) -> None:
         """Read the standing rules and write only what is missing or wrong."""
+        if self.role and not self.role.is_master:
+            return
         if self._auditing:
             self.audit_due = True
             return
@@ -206,11 +219,18 @@ class SwitchConnection:
         name = next((port.name for port in real if port.number == wire.LOCAL), "")
         self._owner.handle(core.SwitchUp(dpid, real, name, self._max_groups, self._meters.ids, self._max_failovers))
 
-    def _part(self, why: str) -> None:
+    def _withdraw(self, why: str) -> None:
+        """Write no more, and take no answer to what was asked so far."""
+        self.exchanges.forget()
+        self._auditing = False
         if self._up:
             self._up = False
             del self._live[self.channel.id]
             self._owner.handle(core.SwitchDown(self.channel.id, why))
+
+    def _part(self, why: str) -> None:
+        if self._up:
+            self._withdraw(why)
         elif self.auxiliary_of is not None:
             log.info("switch %d: an auxiliary connection has ended: %s", self.auxiliary_of, why)
         elif self.channel.heard or self.channel.id is not None or "malformed" in why:

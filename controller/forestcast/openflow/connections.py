@@ -13,6 +13,7 @@ from forestcast.openflow import runtime, wire
 from forestcast.openflow.channel import MAX_COMPLAINTS, Channel
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.connection import Owner, SwitchConnection
+from forestcast.openflow.roles import Elector
 
 ROUND_S = 1.0
 HANDSHAKE_ROUNDS = 30
@@ -29,8 +30,8 @@ class _Watch:
 
 
 class SwitchConnections:
-    def __init__(self, owner: Owner, config: OpenFlowConfig) -> None:
-        self._owner, self._config = owner, config
+    def __init__(self, owner: Owner, config: OpenFlowConfig, elector: Elector | None = None) -> None:
+        self._owner, self._config, self._elector = owner, config, elector
         self._live: dict[int, SwitchConnection] = {}
         self._watches: list[_Watch] = []
         self._unvisited: list[_Watch] = []
@@ -44,10 +45,16 @@ class SwitchConnections:
 
     def _serve(self, connection: Any, address: Any) -> None:
         channel = Channel(connection, address if isinstance(address, tuple) else ("a local socket", 0))
-        channel.listener = switch = SwitchConnection(channel, self._owner, self._config, self._live)
+        channel.listener = switch = SwitchConnection(channel, self._owner, self._config, self._live, self._elector)
         self._watches.append(_Watch(switch))
         with closing(channel):
             channel.serve()
+
+    def review_roles(self) -> None:
+        """This controller has begun or ceased to lead."""
+        for watch in self._watches:
+            if watch.switch.role and watch.switch.channel.established:
+                watch.switch.role.seek()
 
     def send_frames(self, frames: Iterable[PacketOut]) -> None:
         batches: dict[int, list[PacketOut]] = {}
@@ -94,7 +101,11 @@ class SwitchConnections:
             if watch.silent_rounds % HANDSHAKE_ROUNDS == HANDSHAKE_ROUNDS - 1:  # So that TCP notices a dead peer.
                 switch.exchanges.tell([_ECHO])
             return
-        if self._live.get(channel.id) is not switch:
+        if switch.role and channel.established:
+            switch.role.visit()
+            if not switch.role.is_master:
+                watch.rounds = 0  # The rest of its handshake waits until this controller is its master.
+        if watch.rounds and self._live.get(channel.id) is not switch:
             if watch.rounds > HANDSHAKE_ROUNDS:
                 channel.drop(f"it did not finish its handshake in {HANDSHAKE_ROUNDS * ROUND_S:g} s")
             return

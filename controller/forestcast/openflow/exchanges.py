@@ -55,6 +55,10 @@ class Exchanges:
         send = self._channel.hold if hold else self._channel.send
         send(b"".join([wire.frame(kind, xid, body) for xid, (kind, body) in numbered]))
 
+    def forget(self) -> None:
+        """Ignore the answers that are still to come."""
+        self._open.clear()
+
     def ends_with(self, xid: int) -> bool:
         """Whether this barrier is the last of its request. The others only keep writes in order."""
         return xid in self._open

@@ -28,7 +28,7 @@ def test_every_route_but_health_and_the_page_needs_the_token():
                     assert answer.headers["WWW-Authenticate"].startswith("Bearer")
                 else:
                     opened.add(path)
-    assert opened == {"/", "/healthz", "/static/main.js"}
+    assert opened == {"/", "/healthz", "/leader", "/static/main.js"}
 
 
 @pytest.mark.parametrize(

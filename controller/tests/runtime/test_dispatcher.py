@@ -14,7 +14,8 @@ from forestcast.settings import load_settings
 def loop(tmp_path):
     settings, store = load_settings([], {}, {}), SqliteStore(tmp_path)
     core = Controller(store, None, settings.policy, settings.timing, now=0, clock=lambda: 0)
-    loop = Dispatcher(core, store, settings)
+    loop = Dispatcher(settings)
+    loop.lead(core, store)
     thread = eventlet.spawn(loop.run)
     with eventlet.Timeout(30):
         yield loop
@@ -38,7 +39,7 @@ def test_a_fault_is_logged_and_ends_nothing(loop, caplog):
 
 def test_updates_under_way_go_before_new_plans(loop, monkeypatch):
     order = []
-    monkeypatch.setattr(loop, "handle", order.append)
+    monkeypatch.setattr(loop, "_handle_plan", order.append)
     loop.workers._done(plan := JobDone(1))
     loop.call(lambda _: order.append("answer"))
     assert order == ["answer", plan]

@@ -1,6 +1,7 @@
 // The page's copy of the controller's state. Events bring changes at once; a slow poll brings delays and counters.
 
 import * as api from "./api.js";
+import { followLeader, meetOthers } from "./leader.js";
 
 const POLL_MS = 3000;
 const LEAST_GAP_MS = 250;
@@ -43,7 +44,7 @@ export class Live {
     for (;;) {
       const error = document.hidden ? null : await this.#follow();
       if (error?.status === 401) api.setToken(await this.askForToken(api.hasToken()));
-      else await pause(RETRY_MS);
+      else await Promise.all([pause(RETRY_MS), document.hidden || followLeader()]);
     }
   }
 
@@ -99,7 +100,7 @@ export class Live {
       api.get("v1/topology"),
       api.get("v1/sessions?view=summary"),
       id === null ? null : api.get(api.sessionPath(id)).catch(nullIfMissing),
-      api.get("healthz").then(storeTrouble, (error) => `The controller is not ready: ${error.message}`),
+      api.get("healthz").then(noteHealth, (error) => `The controller is not ready: ${error.message}`),
     ]);
     this.topology = withLost(topology, this.topology ?? topology);
     this.summaries = list.sessions;
@@ -145,4 +146,7 @@ function nullIfMissing(error) {
   throw error;
 }
 
-const storeTrouble = (health) => (health.store_error ? `Changes cannot be saved: ${health.store_error}` : null);
+async function noteHealth(health) {
+  if (health.role) await meetOthers();
+  return health.store_error ? `Changes cannot be saved: ${health.store_error}` : null;
+}
