@@ -42,8 +42,14 @@ def test_a_repair_is_not_stuck_on_a_receiver_that_was_cut_off_while_it_was_plann
 
 
 def test_a_refused_removal_leaves_a_drain_that_was_asked_for_meanwhile(sim):
-    sim.create(REQUEST, servers=["nfv1"])
+    sim.create(REQUEST)
+    for far in "west", "east":  # The other server is too far away, which only a plan can show.
+        sim.set_delay(far, "south", 90)
+    sim.run(10)
+    sim.job_s = lambda job: 1
     removal = sim.submit(lambda op: op.delete_server("nfv1"))
+    sim.run(0.1)
+    assert not removal.done
     drain = sim.submit(lambda op: op.drain_server("nfv1", True))
     sim.until(lambda: removal.done and drain.done)
     assert isinstance(removal.error, Conflict)
