@@ -3,6 +3,7 @@
 Set FORESTCAST_CHAOS_SEEDS to run more seeds than the usual few.
 """
 
+import itertools
 import os
 import random
 from collections import Counter
@@ -13,22 +14,32 @@ import pytest
 from forestcast.errors import ForestcastError, Infeasible, StoreError
 from forestcast.network.schema import LinkPatch
 from forestcast.planning.request import Receiver, SessionPatch, parse_request
+from forestcast.rules.entries import Chained
 from support.networks import CHAIN, random_network
 from support.stream import Stream
 
 SEEDS = range(*map(int, os.environ.get("FORESTCAST_CHAOS_SEEDS", "12").split(":")))
+RUNS = [*((seed, False) for seed in SEEDS), *((seed, True) for seed in SEEDS[: max(len(SEEDS) // 2, 1)])]
+"""Each seed, and whether sessions may ask for protection."""
 STREAMS = {("h0", "239.1.1.1"): CHAIN, ("h1", "239.1.1.1"): CHAIN, ("h0", "239.2.2.2"): [], ("h1", "ff3e::1"): CHAIN}
 """The chain of each source and group."""
 AUDIENCE = ["h2", "h3", "h4", "h5", "h6"]
+UNPROTECTED, LEVELS = {"protection": "none"}, ["none", "best_effort", "best_effort", "required"]
 NOTICED_S = 5
 """Every fault is noticed within this time."""
 EXCUSES = ("other sessions hold", "could lose or double packets")
 """The notices that may explain a costlier plan once every fault is over."""
 
 
+def rank(plan):
+    """Of a plan with protection: the lower, the better."""
+    exposed = sum(not receiver["protected"] for receiver in plan["receivers"])
+    return exposed, len(plan["links"]) - len(plan["detours"]), plan["cost"]
+
+
 class Chaos:
-    def __init__(self, simulate, seed, transparent):
-        self.rng, self.transparent = random.Random(seed), transparent
+    def __init__(self, simulate, seed, transparent, protecting):
+        self.rng, self.transparent, self.protecting = random.Random(seed), transparent, protecting
         network = random_network(self.rng, hosts=8, transparent=transparent or None, capacity_mbps=90)
         self.sim = sim = simulate(network, seed=seed, audit_s=2, max_settle_s=4, tidy_s=3, retry_s=1)
         self.plane = sim.plane
@@ -36,6 +47,8 @@ class Chaos:
         sim.job_s = lambda job: self.rng.choice([0.001, 0.01, 0.2])
         sim.store_s = lambda: self.rng.choice([0.001, 0.001, 0.001, 0.03, 0.4])
         sim.after_write = self.check_packets
+        self.links = [(near, far) for near, (far, _) in self.plane.wires.items() if near < far]
+        self.next_to_fail = itertools.cycle([(), *self.links] if protecting else [()])
         self.homes = {**self.plane.hosts, **self.plane.servers}
         self.second_homes = {name: self.second_home(name) for name in [*AUDIENCE, *self.plane.servers]}
         self.seats = {*map(self.plane.place, AUDIENCE), *(self.plane.plug(self.second_homes[h]) for h in AUDIENCE)}
@@ -55,9 +68,16 @@ class Chaos:
 
     # What must hold after every single write to a switch
 
+    def trace(self, source, group, failed=()):
+        """Were this link down as well."""
+        down, self.plane.down = self.plane.down, self.plane.down | set(failed)
+        arrivals, self.plane.down = self.plane.trace(source, group), down
+        return arrivals
+
     def check_packets(self):
+        failed = next(self.next_to_fail)
         for (source, group), chain in STREAMS.items():
-            arrivals = self.plane.trace(source, group)  # fails on a loop
+            arrivals = self.trace(source, group, failed)  # fails on a loop
             for place, packet in arrivals:
                 assert (list(packet.applied), packet.tag) == (chain, None)
                 assert place in self.seats
@@ -82,6 +102,9 @@ class Chaos:
             for session in sessions.values():
                 if session["state"] == "active":
                     self.check_served(session)
+                if protected := [r["name"] for r in session["plan"]["receivers"] if r.get("protected")]:
+                    for link in self.links:
+                        self.check_served(session, protected, link)
 
     def follow_hosts(self, topology):
         """A host is wherever it was last declared to be. Gives the names of all hosts and servers."""
@@ -89,10 +112,11 @@ class Chaos:
             self.plane.hosts[host["name"]] = replace(self.homes[host["name"]], switch=host["switch"], port=host["port"])
         return {item["name"] for item in topology["hosts"] + topology["servers"]}
 
-    def check_served(self, session):
+    def check_served(self, session, hosts=None, failed=()):
         request = parse_request({**session["request"], "open_to_joins": True})
-        delays_ms = {place: packet.delay_ms for place, packet in self.plane.trace(request.source, request.group)}
-        for host, bound_ms in request.bounds().items():
+        delays_ms = {place: packet.delay_ms for place, packet in self.trace(request.source, request.group, failed)}
+        for host in hosts or request.bounds():
+            bound_ms = request.bounds()[host]
             assert delays_ms.get(self.plane.place(host), bound_ms + 9) < bound_ms + 0.01, (host, session)
 
     # What must hold in the end
@@ -118,21 +142,30 @@ class Chaos:
             contested = request.get("bandwidth_mbps") or (request["group"] == "239.1.1.1" and not self.transparent)
             if session["state"] != "active" and not contested:
                 with pytest.raises(Infeasible):
-                    self.sim.call(lambda op, request=request: op.preview(parse_request(request)))
+                    self.sim.call(lambda op, request=request: op.preview(parse_request(request | UNPROTECTED)))
             if session["state"] == "active" and not any(why in str(session["notices"]) for why in EXCUSES):
                 self.check_cheapest(session)
             needed[int(session["id"])] = bool(served) + len(plan["links"]) + len(plan["servers"])
+            needed[int(session["id"])] += sum(len(detour["links"]) for detour in plan.get("detours", ()))
         tables = self.plane.tables.values()
         assert Counter(flow.session for table in tables for flow in table.flows.values()) == +needed
         for table in tables:
-            assert sorted(table.groups) == sorted(flow.group_id for flow in table.flows.values())
+            used = [flow.group_id for flow in table.flows.values()]
+            chained = [b.group_id for group_id in used for b in table.groups[group_id] if isinstance(b, Chained)]
+            assert sorted(table.groups) == sorted(used + chained)
             assert sorted(table.meters) == sorted(flow.meter_id for flow in table.flows.values() if flow.meter_id)
 
     def check_cheapest(self, session):
         """The fresh plan reserves nothing, or the session's own bandwidth would be in its way."""
         if session["request"]["receivers"]:
             request = parse_request({**session["request"], "bandwidth_mbps": None})
-            assert session["plan"]["cost"] <= self.sim.call(lambda op: op.preview(request))["cost"], session
+            if request.protection == "required":
+                request = request.model_copy(update={"protection": "best_effort"})
+            held, fresh = session["plan"], self.sim.call(lambda op: op.preview(request))
+            if request.protection == "none":
+                assert held["cost"] <= fresh["cost"], session
+            elif not session["request"].get("bandwidth_mbps"):
+                assert rank(held) <= rank(fresh), session
 
     def sessions(self):
         return {view["id"]: view for view in self.sim.call(lambda op: op.sessions(op.session_ids()))}
@@ -166,6 +199,7 @@ class Chaos:
             "effort": 0.05,
             "bandwidth_mbps": rng.choice([None, 30, 45]),
             "priority": rng.randint(0, 2),
+            "protection": rng.choice(LEVELS) if self.protecting else "none",
         }
         self.ask(
             lambda op: op.create_session(parse_request(request | terms)),
@@ -194,6 +228,7 @@ class Chaos:
                 {"algorithm": self.rng.choice(["pa", "ca", "refine"])},
                 {"servers": self.rng.choice([None, ["nfv0"], ["nfv1"], ["nfv2", "nfv3", "nfv4", "nfv5"]])},
                 {"bandwidth_mbps": self.rng.choice([None, 10, 45])},
+                *([{"protection": self.rng.choice(LEVELS)}] if self.protecting else []),
             ]
         )
         self.ask(lambda op: op.patch_session(session_id, SessionPatch(**changes)))
@@ -299,9 +334,9 @@ class Chaos:
             self.check_reports()
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_nothing_breaks_the_invariants(simulate, seed):
-    chaos = Chaos(simulate, seed, transparent=seed % 2 == 0)
+@pytest.mark.parametrize(("seed", "protecting"), RUNS)
+def test_nothing_breaks_the_invariants(simulate, seed, protecting):
+    chaos = Chaos(simulate, seed, seed % 2 == 0, protecting)
     for bound_ms in 90, 90, 90, 40, 25:
         chaos.create(delay_bound_ms=bound_ms)
     chaos.sim.until(chaos.sessions)
@@ -320,9 +355,9 @@ def test_nothing_breaks_the_invariants(simulate, seed):
     chaos.check_settled()
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_overlapping_planned_changes_and_crashes_cost_no_packet(simulate, seed):
-    chaos = Chaos(simulate, seed, transparent=True)
+@pytest.mark.parametrize(("seed", "protecting"), RUNS)
+def test_overlapping_planned_changes_and_crashes_cost_no_packet(simulate, seed, protecting):
+    chaos = Chaos(simulate, seed, True, protecting)
     stayers, others = AUDIENCE[:3], AUDIENCE[3:]
     chaos.create(
         source="h0", group="239.1.1.1", chain=CHAIN, receivers=stayers, delay_bound_ms=200, bandwidth_mbps=None
