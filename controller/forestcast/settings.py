@@ -123,9 +123,20 @@ def _convert(name: str, value: _Value, kind: Any) -> Any:
         if name.endswith(("_ms", "_s")) and not name.endswith("_per_s") and text[-1].isalpha():
             text = Written(parse_delay_ms(text) / (1 if name.endswith("_ms") else 1000))
         return number_between(0, _LARGEST, above=name not in _MAY_BE_ZERO)(text)
+    if kind is range:
+        return _parse_range(value.text)
     if typing.get_origin(kind) is tuple:
         return tuple(value.text.replace(",", " ").split())
     return value.text
+
+
+def _parse_range(text: str) -> range:
+    """`FIRST-LAST`, in decimal or with `0x`."""
+    if ends := re.fullmatch(r"(0x[0-9a-f]{1,8}|[0-9]{1,10}) *- *(0x[0-9a-f]{1,8}|[0-9]{1,10})", text.lower()):
+        first, last = (int(end, 16 if "x" in end else 10) for end in ends.groups())
+        if 1 <= first <= last:
+            return range(first, last + 1)
+    raise InvalidInput(f"expected the first and the last id, from 1 upwards, as in 1000-4094, not {quoted(text)}")
 
 
 def _from_flags(flags: Mapping[str, object]) -> dict[str, _Value]:

@@ -52,7 +52,17 @@ _LINK = {
     "used_ab_mbps": 25,
     "used_ba_mbps": 0,
 }
-_HOST = {"name": "tv1", "switch": "chi", "port": 3, "ip": "10.0.0.7", "ipv6": None, "learned": False}
+_HOST = {
+    "name": "tv1",
+    "switch": "chi",
+    "port": 3,
+    "ip": "10.0.0.7",
+    "ipv6": None,
+    "port_name": None,
+    "vlan": None,
+    "capacity_mbps": None,
+    "learned": False,
+}
 _SERVER = {
     "name": "nfv1",
     "switch": "chi",
@@ -61,6 +71,8 @@ _SERVER = {
     "port_name": None,
     "return_port_name": None,
     "vlan": None,
+    "ip": None,
+    "ipv6": None,
     "functions": ["firewall"],
     "delay_ms": 0.4,
     "cost": 5,
@@ -76,6 +88,7 @@ _TOPOLOGY = {
     "switches": [{"name": "nyc", "dpid": 1, **_SWITCH}, {"name": "chi", "dpid": 2, **_SWITCH}],
     "links": [_LINK],
     "lost_links": [],
+    "missing_links": [],
     "hosts": [_HOST],
     "servers": [_SERVER],
 }

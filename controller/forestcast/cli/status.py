@@ -36,11 +36,12 @@ def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = No
         ("switches", _switch_row, ("Switch", ">Dpid", "Control", ">Groups")),
         ("links", _link_row, ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Mbit/s there / back")),
         ("lost_links", _lost_row, ("Link down", "Between", "Since, UTC", "Cause")),
+        ("missing_links", _missing_row, ("Declared link not found", "Likely cause")),
         ("hosts", _host_row, ("Host", "Switch", ">Port", "Addresses", "Known from")),
         ("servers", _server_row, _SERVER_COLUMNS),
     )
     for key, row, columns in sections:
-        if answer[key]:
+        if answer.get(key):
             say()
             table(columns, map(row, answer[key]))
 
@@ -62,14 +63,27 @@ def _lost_row(link: View) -> list[Cell]:
     return [(link["id"], "red"), f"{link['a']} - {link['b']}", since, link["cause"]]
 
 
+def _missing_row(link: View) -> list[Cell]:
+    ends = (link[end] if link[f"{end}_port"] is None else f"{link[end]}:{link[f'{end}_port']}" for end in "ab")
+    return [(" - ".join(ends), "red"), link["cause"]]
+
+
+def _port(item: View, key: str) -> str | None:
+    """As an endpoint spells it."""
+    from forestcast.network.ports import spell_port  # It loads pydantic, which would slow every command's start.
+
+    port = item.get(f"{key}_name") or item[key]
+    return spell_port(port, item.get("vlan")) if port else None
+
+
 def _host_row(host: View) -> list[Cell]:
     addresses = ", ".join(filter(None, (host["ip"], host["ipv6"]))) or "-"
     origin = "its traffic" if host["learned"] else "inventory"
-    return [host["name"], host["switch"], number(host["port"]), addresses, origin]
+    return [host["name"], host["switch"], _port(host, "port") or "-", addresses, origin]
 
 
 def _server_row(server: View) -> list[Cell]:
-    ports = ", ".join(str(port) for port in (server["port"], server["return_port"]) if port) or "-"
+    ports = ", ".join(filter(None, (_port(server, "port"), _port(server, "return_port")))) or "-"
     figures = (ms(server["delay_ms"]), number(server["cost"]), _share(server["used_mbps"], server["capacity_mbps"]))
     where = (server["switch"], ports, ", ".join(server["functions"]))
     return [server["name"], state(server["state"]), *where, *figures, str(server["sessions"])]

@@ -14,6 +14,7 @@ from forestcast.control.fabric.datapaths import Datapaths
 from forestcast.control.fabric.endpoints import Endpoints
 from forestcast.control.fabric.inventory import Inventory
 from forestcast.control.fabric.lost_links import Losses
+from forestcast.control.fabric.readiness import Readiness
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.messages import Command, Event, FlowLost, PacketIn, PortChanged, SwitchDown, SwitchUp
@@ -28,11 +29,14 @@ from forestcast.control.reconcile.reconciler import Reconciler
 from forestcast.control.reconcile.reoptimize import Reoptimizer
 from forestcast.control.reconcile.repair import Repairer
 from forestcast.control.reconcile.triggers import Triggers
+from forestcast.control.sessions.addresses import AddressWatch
 from forestcast.control.sessions.members import Members
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.sessions.senders import Senders
 from forestcast.control.sessions.status import Status
 from forestcast.control.sessions.traffic import ServerWatcher, TrafficCounter
+from forestcast.control.sessions.upstream import Upstream
 from forestcast.control.storage.journal import Journal
 from forestcast.control.storage.restore import read_sessions
 from forestcast.control.storage.sessions import SessionStore
@@ -79,14 +83,17 @@ class Controller:
         switches = Datapaths(loop, outbox, policy)
         topology = Topology(discovery, Inventory(store, journal, network), switches)
         snapshots, losses = Snapshots(store, journal, topology), Losses(clock)
-        endpoints = Endpoints(loop, topology, policy)
+        endpoints, readiness = Endpoints(loop, topology, policy), Readiness(loop, topology)
 
         # What sessions there are, and how they are doing.
         ledger = Ledger(topology)
         registry = Registry(topology, ledger, store.read("meta").get("last_session", 0))
         records = SessionStore(journal, registry, topology.dpids)
         status = self._status = Status(outbox, topology, clock, records.save_soon)
-        members = Members(loop, topology, status, policy)
+        senders = Senders(loop, topology, lambda group: self._triggers.members_changed(group))
+        members = Members(loop, topology, registry, status, senders, policy)
+        addresses, upstream = AddressWatch(loop, topology, registry, status), Upstream(topology, registry)
+        registry.demand_watchers += [addresses.demand_changed, upstream.demand_changed]
         queue = self._queue = ReconcileQueue(loop, status, policy.retry_s)
 
         # How they change.
@@ -100,16 +107,28 @@ class Controller:
         reoptimizer = Reoptimizer(loop, snapshots, registry, status, room, pipeline, policy, queue.calm)
         repairer = Repairer(loop, outbox, topology, status, members, installer, pipeline, policy, reoptimizer.back_off)
         self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, records)
-        triggers = Triggers(loop, outbox, topology, losses, ledger, registry, installer, queue, repairer.end_waits)
+        triggers = Triggers(
+            loop, outbox, topology, losses, ledger, registry, installer, queue, upstream, repairer.end_waits
+        )
         self._triggers, switches.on_read = triggers, triggers.switch_read
         self._operator = Operator(
             Queries(topology, losses, ledger, registry, status, journal),
             SessionOperations(
-                topology, endpoints, registry, status, members, room, router, pipeline, policy, triggers.retry_stuck
+                topology,
+                endpoints,
+                readiness,
+                registry,
+                status,
+                members,
+                room,
+                router,
+                pipeline,
+                policy,
+                triggers.retry_stuck,
             ),
             InventoryOperations(loop, topology, ledger, registry, journal, queue, triggers),
         )
-        status.notice_sources += [reoptimizer.notices]
+        status.notice_sources += [addresses.notices, members.notices, upstream.notices, reoptimizer.notices]
 
         for session in read_sessions(store, topology, snapshots, policy.history_length, loop.now):
             members.presumed[session] = set(session.demand.members)
@@ -118,6 +137,7 @@ class Controller:
             switches.audit(queue.calm),
             TrafficCounter(loop, switches, registry, policy).run(),
             ServerWatcher(loop, topology, registry, policy, triggers.server_changed).run(),
+            addresses.run(),
             reoptimizer.run(),
             journal.run(queue.calm),
         ):

@@ -8,7 +8,7 @@ from forestcast.control.storage.store import Record
 from forestcast.discovery.facts import PacketOut, Port
 from forestcast.errors import StoreError
 from forestcast.network.model import Network
-from forestcast.rules.entries import Match, Tables, Write
+from forestcast.rules.entries import GROUP_IDS, Match, Tables, Write
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +23,8 @@ class SwitchUp:
     """The meter ids that Forestcast may use: none on a switch without meters."""
     max_failovers: int | None = None
     """How many fast-failover groups it can hold and chain to, if it has said."""
+    group_ids: range = GROUP_IDS
+    """The group ids that Forestcast may use."""
 
 
 @dataclass(frozen=True, slots=True)

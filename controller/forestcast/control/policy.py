@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from forestcast.errors import InvalidInput
+from forestcast.network.ports import MAX_VLAN
+from forestcast.rules.tags import TAGS, TAGS_PER_VERSION
+
 
 @dataclass(frozen=True, slots=True)
 class Policy:
@@ -35,3 +39,9 @@ class Policy:
     """How long to wait for an unknown address in a request to answer."""
     history_length: int = 50
     """How many changes each session remembers."""
+    tag_range: range = TAGS
+    """The VLAN ids that mark streams between switches, and through transparent servers."""
+
+    def __post_init__(self) -> None:
+        if len(self.tag_range) < (least := 2 * TAGS_PER_VERSION) or self.tag_range[-1] > MAX_VLAN:
+            raise InvalidInput(f"tag_range must hold at least {least} VLAN ids, from 1 to {MAX_VLAN}")

@@ -120,6 +120,10 @@ class Discovery:
         """Whether probes have found a link that is not yet fit for use."""
         return any(link.steady is None for link in self._links.at.values())
 
+    def candidates(self, dpid: int) -> list[tuple[Place, Place]]:
+        """The ends of this switch's links that probes have crossed, but that are not yet fit for use."""
+        return [link.ends for link in self._links.of(dpid) if link.steady is None]
+
     def ports(self, dpid: int) -> list[Port]:
         """With those that the switch once had, which are down."""
         switch = self._switches.get(dpid)
@@ -142,6 +146,9 @@ class Discovery:
 
     def host_segment(self, ip: str) -> Segment | None:
         return self._hosts.segment(packed(ip))
+
+    def host_segments(self) -> dict[str, Segment]:
+        return self._hosts.segments()
 
     def hosts(self) -> dict[str, Place]:
         return {ip: segment.place for ip, segment in self._hosts.segments().items()}

@@ -14,6 +14,8 @@ from forestcast.discovery.wire import tagged
 
 MOST_ON_A_PORT, MOST_HOSTS, MOST_RIVALS, MOST_CHALLENGES = 256, 65536, 4, 64
 _CHALLENGE_GAP_S = 2.0
+_SAME_MOMENT_S = 0.25
+"""Answers that one machine gives on several ports come within this time."""
 _SWEEP_GOOD_S = 5.0
 """For this long a sweep need not be repeated, unless a port comes up."""
 
@@ -28,6 +30,11 @@ class Binding:
     """Where else the address has been heard, the latest last."""
     challenged_at: float | None = None
     swept_at: float | None = None
+    bound_at: float = 0
+    alone_at: float | None = None
+    """When every port was last asked, and no other answered."""
+    latecomers: tuple[Segment, ...] = ()
+    """Rivals that took up the address while it was here. Unlike a machine's second port, they leave no doubt."""
 
 
 class Hosts:
@@ -69,6 +76,8 @@ class Hosts:
     def open(self, place: Place, now: float) -> None:
         """A port has come up, or its switch has connected. Anything may be behind it now."""
         self._opened_at[place] = self.last_opened_at = now
+        for address in self._ports.get(place, ()):
+            self._bindings[address].latecomers = ()
 
     def hear(self, address: bytes, segment: Segment, now: float, is_answer: bool) -> None:
         self._lookups.hear(address, segment, is_answer, now)
@@ -76,6 +85,8 @@ class Hosts:
         if known is None or known.segment == segment or not self._holds(known, now):
             self._bind(address, segment, now, is_answer)
             return
+        if segment not in (*known.rivals, *known.latecomers) and self._comes_late(known, segment, now, is_answer):
+            known.latecomers = (*known.latecomers, segment)[-MOST_RIVALS:]
         known.rivals = (*(rival for rival in known.rivals if rival != segment), segment)[-MOST_RIVALS:]
         rested = known.challenged_at is None or now >= known.challenged_at + _CHALLENGE_GAP_S
         if rested and address not in self._lookups and len(self._lookups) < MOST_CHALLENGES:
@@ -125,7 +136,7 @@ class Hosts:
         if known:
             del self._ports[known.segment.place][address]
         if known is None or known.segment != segment:
-            known = self._bindings[address] = Binding(segment, now)
+            known = self._bindings[address] = Binding(segment, now, bound_at=now)
         known.heard_at, neighbours[address] = now, None
         known.answers |= is_answer
         self._checks.advance(address, now + self._fresh_s / 2)
@@ -134,6 +145,8 @@ class Hosts:
         address, now = lookup.question.address, self._now
         known = self._bindings.get(address)
         answers = tuple(answer for answer in lookup.answers if self._can_ask(answer.place))
+        if known and known.segment in answers:
+            answers = tuple(answer for answer in answers if answer not in known.latecomers)
         if known and known.segment not in answers and self._is_beyond_asking(known.segment.place):
             lookup.found = (known.segment,)
         elif not answers:
@@ -146,6 +159,14 @@ class Hosts:
                 known.rivals = tuple(answer for answer in answers if answer != known.segment)[:MOST_RIVALS]
                 if lookup.swept:
                     known.swept_at = lookup.started_at
+                    known.alone_at = None if known.rivals else lookup.started_at
+
+    def _comes_late(self, known: Binding, rival: Segment, now: float, is_answer: bool) -> bool:
+        """Whether the rival's port was there, and silent, while the host had the address to itself."""
+        opened_at = max(self._opened_at.get(place, 0) for place in (known.segment.place, rival.place))
+        if known.alone_at is not None and opened_at < known.alone_at:
+            return True
+        return not is_answer and opened_at < known.bound_at < now - _SAME_MOMENT_S
 
     def _is_beyond_asking(self, place: Place) -> bool:
         """Whether a host may well be there, on a switch that works and has no control channel."""

@@ -102,6 +102,8 @@ def _ruleset(functions: Sequence[str], inlet: str, outlet: str | None) -> str:
             }}
             chain inlet {{
                 type filter hook ingress device "{inlet}" priority 0; policy drop
+                meta protocol arp accept comment "It answers for its own address"
+                icmpv6 type nd-neighbor-solicit accept
                 meta l4proto {{ 2, 58 }} drop comment "IGMP and MLD are no part of a stream"
                 ip daddr 224.0.0.0/4 goto functions
                 ip6 daddr ff00::/8 goto functions

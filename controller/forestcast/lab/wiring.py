@@ -49,7 +49,7 @@ class Wiring:
             self._add_host(host.name, host.ip, host.ipv6)
             self._cable((host.name, 0), (host.switch, host.port), host.delay_ms)
         for server in network.servers:
-            self._add_host(server.name, None, None)
+            self._add_host(server.name, server.ip, server.ipv6)
             for index, port in enumerate(dict.fromkeys([server.port, server.return_port or server.port])):
                 # The functions take next to no time, so the way there and the way back stand in for their delay.
                 self._cable((server.name, index), (server.switch, port), server.delay_ms / 2)
@@ -98,7 +98,8 @@ class Wiring:
 
 
 def _spare_addresses(network: Network) -> Iterator[tuple[str, str]]:
-    taken = {ipaddress.ip_address(address) for host in network.hosts for address in (host.ip, host.ipv6) if address}
+    pairs = [*((host.ip, host.ipv6) for host in network.hosts), *((one.ip, one.ipv6) for one in network.servers)]
+    taken = {ipaddress.ip_address(address) for pair in pairs for address in pair if address}
     for count in itertools.count(1):
         pair = ipaddress.ip_address("10.255.0.0") + count, ipaddress.ip_address("fd00::ff:0") + count
         if taken.isdisjoint(pair):

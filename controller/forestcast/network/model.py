@@ -69,6 +69,9 @@ class Server:
     port_name: str | None = None
     return_port_name: str | None = None
     """These two are to `port` and `return_port` what a host's `port_name` is to its `port`."""
+    ip: str | None = None
+    ipv6: str | None = None
+    """Its own addresses, from which it may send the stream on."""
 
     @property
     def carries_tags(self) -> bool:

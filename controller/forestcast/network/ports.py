@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from collections.abc import Callable, Container, Iterator
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator
@@ -50,7 +51,8 @@ def same_attachment(one: Host | Server, other: Host | Server) -> bool:
 def server_at(host: Host, chain: tuple[str, ...]) -> Server:
     """The server that a request means by an endpoint: it applies the whole chain, and answers on the same port."""
     terms = 2 * host.delay_ms, host.cost, host.port
-    return Server(host.name, host.switch, chain, *terms, vlan=host.vlan, port_name=host.port_name)
+    server = Server(host.name, host.switch, chain, *terms, vlan=host.vlan, port_name=host.port_name)
+    return replace(server, ip=host.ip, ipv6=host.ipv6)
 
 
 def as_address(text: str) -> str | None:

@@ -33,6 +33,15 @@ def _number_and_name(port: int | str | None) -> tuple[int | None, str | None]:
     return (None, port) if isinstance(port, str) else (port, None)
 
 
+def _by_family(ip: str | None, ipv6: str | None) -> tuple[str | None, str | None]:
+    """An IPv6 address may be given as `ip`."""
+    if ipv6 and ":" not in ipv6:
+        raise InvalidInput(f"ipv6 holds the IPv4 address {ipv6}, which belongs in ip")
+    if ipv6 and ip and ":" in ip:
+        raise InvalidInput("ip and ipv6 both hold IPv6 addresses; a host has one of each family")
+    return (None, ip) if ip and ":" in ip else (ip, ipv6)
+
+
 class HostSpec(Spec):
     """A source or receiver."""
 
@@ -49,14 +58,11 @@ class HostSpec(Spec):
 
     @model_validator(mode="after")
     def _one_address_of_each_family(self) -> Self:
-        if self.ipv6 and ":" not in self.ipv6:
-            raise InvalidInput(f"ipv6 holds the IPv4 address {self.ipv6}, which belongs in ip")
-        if self.ipv6 and self.ip and ":" in self.ip:
-            raise InvalidInput("ip and ipv6 both hold IPv6 addresses; a host has one of each family")
+        _by_family(self.ip, self.ipv6)
         return self
 
     def to_host(self, name: str) -> Host:
-        ip, ipv6 = (None, self.ip) if self.ip and ":" in self.ip else (self.ip, self.ipv6)
+        ip, ipv6 = _by_family(self.ip, self.ipv6)
         port, port_name = _number_and_name(self.port)
         terms = self.delay_ms, self.cost, self.vlan, self.capacity_mbps
         return Host(check_name(name), self.switch, port, ip, ipv6, *terms, port_name)
@@ -82,12 +88,20 @@ class ServerSpec(Spec):
     watch: Flag = Field(False, description="Treat it as failed when it takes packets and returns none.")
     drained: Flag = Field(False, description="Under maintenance: no plan may use it.")
     vlan: Vlan | None = Field(None, description="The VLAN tag with which it takes and returns the stream.")
+    ip: HostAddress | None = Field(None, description="Its IPv4 address, which a source-specific join may name.")
+    ipv6: HostAddress | None = Field(None, description="Its IPv6 address.")
+
+    @model_validator(mode="after")
+    def _one_address_of_each_family(self) -> Self:
+        _by_family(self.ip, self.ipv6)
+        return self
 
     def to_server(self, name: str) -> Server:
         fields = {key: getattr(self, key) for key in ServerSpec.model_fields}
         fields["port"], fields["port_name"] = _number_and_name(self.port)
         return_port = None if self.return_port == self.port else self.return_port
         fields["return_port"], fields["return_port_name"] = _number_and_name(return_port)
+        fields["ip"], fields["ipv6"] = _by_family(self.ip, self.ipv6)
         return Server(check_name(name), **fields)
 
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 from forestcast.errors import InvalidInput
+from forestcast.rules.entries import GROUP_IDS
+
+MAX_GROUP_ID = 0xFFFFFF00
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,8 +18,12 @@ class OpenFlowConfig:
     """How many frames of one kind a port may send to the controller in a second."""
     flood_muzzle_s: int = 10
     """How long the switch drops that kind from a port that sent more."""
+    group_id_range: range = GROUP_IDS
+    """The group ids that are Forestcast's on every switch. It removes any group among them that no session uses."""
 
     def __post_init__(self) -> None:
+        if self.group_id_range[-1] > MAX_GROUP_ID:
+            raise InvalidInput(f"group_id_range must end at {MAX_GROUP_ID:#x} or below")
         if not 1 <= self.flood_muzzle_s <= 0xFFFF:
             raise InvalidInput(f"flood_muzzle_s must be from 1 to 65535, not {self.flood_muzzle_s}")
         if self.flood_packets_per_s < 1:

@@ -217,7 +217,8 @@ class SwitchConnection:
         self._live[dpid], self._up = self, True
         real = tuple(self._ports.read(described[number]) for number in sorted(described) if ports.is_real(number))
         name = next((port.name for port in real if port.number == wire.LOCAL), "")
-        self._owner.handle(core.SwitchUp(dpid, real, name, self._max_groups, self._meters.ids, self._max_failovers))
+        room = self._max_groups, self._meters.ids, self._max_failovers, self._config.group_id_range
+        self._owner.handle(core.SwitchUp(dpid, real, name, *room))
 
     def _withdraw(self, why: str) -> None:
         """Write no more, and take no answer to what was asked so far."""
@@ -246,7 +247,7 @@ class SwitchConnection:
         self.exchanges.ask(batch, lambda refusal: self._report(core.Written(command.token, refusal)), hold=True)
 
     def read_tables(self, command: core.ReadTables) -> None:
-        reader = tables.TablesReader(self._meters.ids)
+        reader = tables.TablesReader(self._meters.ids, self._config.group_id_range)
 
         def conclude(refusal: str | None) -> None:
             if reader.strays:

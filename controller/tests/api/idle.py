@@ -29,7 +29,7 @@ class IdleBackend:
         return {"switches": 0, "links": 0, "sessions": 0, "store_error": self.store_error}
 
     def topology(self):
-        return {"switches": [], "links": [], "lost_links": [], "hosts": [], "servers": []}
+        return {"switches": [], "links": [], "lost_links": [], "missing_links": [], "hosts": [], "servers": []}
 
     def summaries(self):
         return []

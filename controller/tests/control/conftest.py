@@ -1,8 +1,10 @@
+import functools
 import logging
 
 import pytest
 
 from support.networks import diamond
+from support.premises import Premises
 from support.simulation import Simulation
 
 
@@ -11,8 +13,8 @@ def simulate(tmp_path, caplog):
     """Starts simulations. A test fails if the core logs an exception."""
     started = []
 
-    def start(network=None, **options):
-        started.append(Simulation(network or diamond(), tmp_path / f"state{len(started)}", **options))
+    def start(network=None, kind=Simulation, **options):
+        started.append(kind(network or diamond(), tmp_path / f"state{len(started)}", **options))
         return started[-1]
 
     yield start
@@ -25,3 +27,13 @@ def simulate(tmp_path, caplog):
 @pytest.fixture
 def sim(simulate):
     return simulate()
+
+
+@pytest.fixture
+def premises(simulate):
+    return functools.partial(simulate, kind=Premises)
+
+
+@pytest.fixture
+def site(premises):
+    return premises()

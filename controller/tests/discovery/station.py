@@ -51,7 +51,7 @@ def queries(sent):
 
 
 def _igmp(message, mac):
-    header = ipv4.ipv4(header_length=6, ttl=1, proto=2, src="10.0.0.1", dst="224.0.0.22", option=b"\x94\x04\0\0")
+    header = ipv4.ipv4(header_length=6, ttl=1, proto=2, src="10.0.0.201", dst="224.0.0.22", option=b"\x94\x04\0\0")
     return frame(header, message, mac=mac)
 
 

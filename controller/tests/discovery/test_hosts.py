@@ -26,7 +26,7 @@ def say(fabric, place, data):
     ("data", "ip"),
     [
         (arp_from(IP), IP),
-        (old_report("239.1.1.1"), IP),
+        (old_report("239.1.1.1"), "10.0.0.201"),
         (frame(ipv4.ipv4(src=IP, proto=17), udp.udp(), bytes(1000))[:128], IP),
         (advertisement("fd00::1"), "fd00::1"),
         (frame(ipv6.ipv6(src="fd00::1", nxt=17), udp.udp()), "fd00::1"),

@@ -261,6 +261,7 @@ class TestVlans:
     def test_those_that_are_named_are_queried_at_once(self, net):
         net.run(1)
         net.sent.clear()
-        net.discovery.membership.query_vlans({100}, [Segment(THERE, 200)])
+        net.discovery.membership.query_everywhere({100})
+        net.discovery.membership.query_declared([Segment(THERE, 200)])
         net.run(0.1)
         assert (self.vlans_asked(net), self.vlans_asked(net, THERE)) == ({100}, {100, 200})

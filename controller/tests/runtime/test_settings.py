@@ -109,6 +109,23 @@ def test_no_two_groups_share_a_name():
     assert len(known_settings()) == 2 + sum(len(kind.__dataclass_fields__) for kind in GROUPS.values())
 
 
+def test_ranges_of_ids_are_read_with_both_ends(load):
+    settings = load(TAG_RANGE="100 - 199", GROUP_ID_RANGE="0x10-0xFF")
+    assert (settings.policy.tag_range, settings.openflow.group_id_range) == (range(100, 200), range(16, 256))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        *(("TAG_RANGE", text) for text in ("100", "200-100", "0-100", "100-110", "4000-4095", "a-b")),
+        ("GROUP_ID_RANGE", "1-0xffffffff"),
+    ],
+)
+def test_an_unusable_range_is_refused_by_its_name(load, name, text):
+    with pytest.raises(InvalidInput, match=f"(?i){name}"):
+        load(**{name: text})
+
+
 def test_the_manual_gives_every_setting_with_its_default():
     stated = dict(re.findall(r"^\| `([a-z_]+)` \| `?([^|`]*?)`? \|", MANUAL.read_text(), re.MULTILINE))
     assert stated.keys() == known_settings().keys()

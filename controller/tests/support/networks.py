@@ -42,6 +42,10 @@ def random_network(rng, switches=7, hosts=7, transparent=None, capacity_mbps=Non
     """A ring with chords, some of them parallel, and servers that hold all of CHAIN or one function of it."""
     names = [f"s{n}" for n in range(1, switches + 1)]
     pairs = [*zip(names, names[1:] + names[:1], strict=True), *(rng.sample(names, 2) for _ in range(switches // 2 + 1))]
+    first = {frozenset(pair): pair for pair in reversed(pairs)}
+    pairs = [
+        first[frozenset(pair)] for pair in pairs
+    ]  # From opposite ends, they would look like one link's directions.
     terms = {} if capacity_mbps is None else {"capacity_mbps": capacity_mbps}
     servers = [
         {

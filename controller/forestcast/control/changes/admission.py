@@ -46,7 +46,7 @@ class Admission:
     def draft(self, session: Session, query: Query, proposal: Proposal) -> Candidate:
         """The layout for a proposal. Raises Overtaken if the plan will no longer do, or Conflict."""
         topology, demand, plan = self._topology, proposal.demand, proposal.plan
-        servers, excused = topology.inventory.servers, {*query.excused, *proposal.on_trial}
+        servers, excused = demand.known_servers(topology.inventory.servers), {*query.excused, *proposal.on_trial}
         if any(name not in servers or not servers[name].port for name in plan.servers):
             raise Overtaken
         nodes = build_nodes(plan, demand.source, demand.hosts, servers, topology.dpids)

@@ -21,8 +21,9 @@ def next_basis(old: Layout, tree: Tree, query: Query, proposal: Proposal, snapsh
         return replace(basis, grafted=basis.grafted or "edit", forgone_cost=None)
     present, terms = snapshots.present(), basis.snapshot.terms if basis.snapshot else {}
     displacements = {one.resource: one for one in basis.displacements}
+    own_servers = set(map(server_key, old.demand.servers))  # No snapshot has these.
     for key in resources(old.tree):
-        if not present.offers(key, delay_ms := terms[key][1] if key in terms else None):
+        if key not in own_servers and not present.offers(key, delay_ms := terms[key][1] if key in terms else None):
             displacements.setdefault(key, Displacement(key, delay_ms, query.forced_by))
     return replace(basis, grafted="repair", displacements=tuple(displacements.values()), forgone_cost=None)
 

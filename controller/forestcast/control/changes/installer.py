@@ -43,7 +43,7 @@ class Installer:
                 for bucket in upstream.buckets(flow)
             )
 
-        return label(tree, session.layout.tree, is_free)
+        return label(tree, session.layout.tree, is_free, self._policy.tag_range)
 
     def obstacle(self, session: Session, layout: Layout) -> Awaitable[None] | None:
         """The wait for those switches that must be written, and whose tables are being read. No other is waited for."""
@@ -156,12 +156,17 @@ class Installer:
                 keys += [key for key in passed if not wants(*key)]
         await self._remove_now(session, keys)
 
+    async def close_entry(self, session: Session, old: Layout) -> None:
+        """Let no more packets into a tree that nothing has replaced. Those on their way still arrive."""
+        if old.tree.nodes and not session.layout.tree.nodes:
+            root = old.tree.nodes[0]
+            await self._remove_now(session, [(root.dpid, old.rules[root.dpid][0].match)])
+
     async def uninstall(self, session: Session, old: Layout) -> None:
         """What a switch keeps in spite of this belongs to no session, and goes when that switch is next read."""
         self.retire(session, old)
         if old.tree.nodes:
-            root = old.tree.nodes[0]
-            await self._remove_now(session, [(root.dpid, old.rules[root.dpid][0].match)])
+            await self.close_entry(session, old)
             await self._loop.sleep(min(old.plan.longest_ms / 1000, 1))
         await self._remove_now(session, list(session.retiring))
 

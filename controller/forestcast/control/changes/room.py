@@ -42,14 +42,14 @@ class Room:
 
     def check_servers(self, demand: Demand) -> None:
         """Refuse servers and functions that no state of the network could make right."""
-        request, known = demand.request, self._topology.inventory.servers
-        for name in request.servers or ():
+        request, known = demand.request, demand.known_servers(self._topology.inventory.servers)
+        for name in (demand.aliases.get(name, name) for name in request.servers or ()):
             if name not in known:
                 raise InvalidInput(f"unknown server {quoted(name)}{suggest_or_list(name, list(known))}")
-            if not _fits(known[name], request.chain):
+            if request.chain and start_in(request.chain, known[name]) is None:
                 offers = ", ".join(known[name].functions) or "nothing"
                 raise InvalidInput(f"server {name} applies {offers}, which is not a run of the chain")
-        check_covered(request.chain, self._candidates(demand), known.values())
+        check_covered(request.chain, demand.candidates(known), known.values())
 
     def offer(self, session: Session, query: Query) -> Offer:
         offer = Offer(blocked=self._blocked_receivers(session, query.demand))
@@ -65,29 +65,26 @@ class Room:
         now = offer.shortages | offer.detour_shortages
         return any(key not in now or now[key] > room for key, room in shortages.items())
 
-    def _candidates(self, demand: Demand) -> list[Server]:
-        request, known = demand.request, self._topology.inventory.servers
-        names = (known if request.chain else ()) if request.servers is None else request.servers
-        return [known[name] for name in names if name in known and _fits(known[name], request.chain)]
-
     def _add_servers(self, offer: Offer, session: Session, query: Query) -> None:
         topology, demand = self._topology, query.demand
-        source, receivers = topology.place(demand.source), set(map(topology.place, demand.hosts.values()))
+        source, receivers = topology.segment(demand.source), set(map(topology.segment, demand.hosts.values()))
         # A request with no group, such as a preview, has no siblings.
         siblings = self._registry.in_group(session.group, but=session)
         claimed = {place: other.id for other in siblings for place in claimed_ports(other, topology)}
-        for server in self._candidates(demand):
-            places = topology.places(server)
+        for server in demand.candidates(topology.inventory.servers):
+            places = topology.segments(server)
             intake = Place(topology.dpids.get(server.switch, 0), server.port or 0)
             excused = server.name in query.excused
             if topology.is_drained(server) and not excused:
                 offer.passed_over.append(f"server {server.name} is drained")
             elif fault := topology.server_fault(server, excused):
                 offer.passed_over.append(fault)
+                if server.name in demand.servers:  # No snapshot will show its return.
+                    offer.shortages[server.name] = 0
             elif shortage := self._shortage(session, demand, server.name, intake):
                 offer.passed_over.append(shortage)
                 offer.shortages[server.name] = 0
-            elif source in places or intake in receivers:
+            elif source in places or (intake, server.vlan) in receivers:
                 offer.passed_over.append(f"server {server.name} shares a port with an endpoint, which would bypass it")
             elif not server.carries_tags and (rival := next((claimed[p] for p in places if p in claimed), None)):
                 offer.taken.append(
@@ -147,16 +144,22 @@ class Room:
     def _blocked_receivers(self, session: Session, demand: Demand) -> dict[str, str]:
         topology = self._topology
         # A session that exists keeps its paths and its bandwidth for the source's return.
-        if not session.live and (fault := topology.port_fault(topology.place(demand.source))):
+        if not session.live and (fault := topology.endpoint_fault(demand.source)):
             return dict.fromkeys(demand.hosts, f"the source is cut off: {fault}")
-        places = {name: topology.place(host) for name, host in demand.hosts.items()}
-        faults = {name: topology.port_fault(p) or self._shortage(session, demand, p) for name, p in places.items()}
-        return {name: fault for name, fault in faults.items() if fault}
+        blocked, vlans = {}, dict[Place, set[int | None]]()
+        for name, host in demand.hosts.items():
+            place = topology.place(host)
+            copies = len(vlans.setdefault(place, set()) | {host.vlan})  # Each VLAN of a port gets its own.
+            if fault := topology.endpoint_fault(host) or self._shortage(session, demand, place, copies=copies):
+                blocked[name] = fault
+            else:
+                vlans[place].add(host.vlan)
+        return blocked
 
-    def _shortage(self, session: Session, demand: Demand, *resources: Place | str) -> str | None:
+    def _shortage(self, session: Session, demand: Demand, *resources: Place | str, copies: int = 1) -> str | None:
         if mbps := demand.request.bandwidth_mbps:
             for resource in resources:
-                if self._ledger.room_bps(resource, session.number) < to_bps(mbps):
+                if self._ledger.room_bps(resource, session.number) < copies * to_bps(mbps):
                     return self._ledger.describe_shortage(resource, session.number)
         return None
 
@@ -179,8 +182,3 @@ def covers(servers: list[Server], chain: tuple[str, ...]) -> bool:
         if stage in stages:
             stages |= {stage + len(server.functions) for server in servers if server.functions[0] == chain[stage]}
     return len(chain) in stages
-
-
-def _fits(server: Server, chain: tuple[str, ...]) -> bool:
-    """Whether the server's functions are a run of the chain. With no chain, a named server holds all of it."""
-    return not chain or start_in(chain, server) is not None

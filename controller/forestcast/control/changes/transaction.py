@@ -56,6 +56,7 @@ class Transaction:
         self._note_members(session, old)
         if layout.tree != old.tree:
             self._outbox.send(Took("install", self._loop.now - started))
+            await self._installer.close_entry(session, old)
             await self._installer.block_stubs(session, old)
 
     def release(self, session: Session, claim: Layout) -> None:
@@ -117,6 +118,8 @@ class Transaction:
 
     def _note_members(self, session: Session, old: Layout) -> None:
         before, now = old.demand.members.keys(), session.demand
+        if now.source.port != old.demand.source.port:
+            self._status.note(session, "followed", f"port {now.source.port_name} now has the number {now.source.port}")
         for event, names in ("joined", now.members.keys() - before), ("left", before - now.hosts.keys()):
             if names and session.live:
                 protocol = "MLD" if ":" in session.group else "IGMP"

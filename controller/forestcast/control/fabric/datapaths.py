@@ -84,6 +84,7 @@ class Datapaths(dict[int, Datapath]):
         self.disconnect(switch)
         switch.connected_at, switch.mirrored, self._unwritable = self._loop.time, False, None
         switch.mirror.max_groups, switch.mirror.meter_ids = event.max_groups, event.meter_ids
+        switch.mirror.group_ids = event.group_ids
         switch.mirror.max_failovers = event.max_failovers
         self.read(switch)
 

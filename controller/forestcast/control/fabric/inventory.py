@@ -22,6 +22,7 @@ class Inventory:
         self.switches = {switch.name: switch for switch in network.switches}
         self.hosts = {host.name: host for host in network.hosts}
         self.servers = {server.name: server for server in network.servers}
+        self.links = network.links
         self._in_file = {*self.hosts, *self.servers}
         self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
         self._bridges: dict[str, str] = store.read("bridge")
@@ -67,6 +68,13 @@ class Inventory:
         """The hosts and servers of this switch, or of all."""
         declared: list[Host | Server] = [*self.hosts.values(), *self.servers.values()]
         return [item for item in declared if name in (None, item.switch)]
+
+    def renumber(self, item: Host | Server) -> None:
+        """Take the numbers that its ports' names have now. That is no declaration, so nothing is stored."""
+        if isinstance(item, Host):
+            self.hosts[item.name] = item
+        else:
+            self.servers[item.name] = item
 
     def checkpoint(self) -> Checkpoint:
         return dict(self._records), dict(self.hosts), dict(self.servers)

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import TypeVar
 
-from forestcast.control.fabric.topology import Topology, link_id, server_ports
+from forestcast.control.fabric.topology import Topology, link_id
 from forestcast.control.reconcile.queue import ReconcileQueue
 from forestcast.control.reconcile.triggers import Triggers
 from forestcast.control.sessions.describe import describe_host, describe_link, describe_server
@@ -50,6 +50,8 @@ class InventoryOperations:
                     raise Conflict(f"host {other.name} already has the address {shared.pop()}")
             if old is not None and old != host:
                 _refuse_if_used(f"host {host.name} cannot change", self._registry.using(host.name))
+            for place in self._topology.places(host):
+                _refuse_if_over(self._topology.describe(place), host.capacity_mbps, self._ledger.used_mbps(place))
             self._inventory.put_host(host, self._topology.dpids.get(host.switch))
         self._triggers.tell(f"host {host.name} was declared")
         return describe_host(host, self._topology), old is None
@@ -66,7 +68,7 @@ class InventoryOperations:
         async with self._declaring(server.name):
             server, old = self._placed(server), self._inventory.servers.get(server.name)
             for other in self._inventory.servers.values():
-                if other is not old and other.switch == server.switch and server_ports(other) & server_ports(server):
+                if other is not old and _attachments(other) & _attachments(server):
                     raise Conflict(f"server {other.name} is already on that port of switch {server.switch}")
             if old is not None and _wiring(old) != _wiring(server):
                 users = self._registry.using(server.name)
@@ -147,13 +149,12 @@ class InventoryOperations:
     def _placed(self, item: Item) -> Item:
         """The item with its switch by name, once it is sure that it can be where it says."""
         topology: Topology = self._topology
-        known = {str(dpid): switch.name for dpid, switch in topology.switches.items()}
-        known |= {name: name for name in (*topology.dpids, *self._inventory.switches)}
-        if item.switch not in known:
-            raise InvalidInput(f"unknown switch {quoted(item.switch)}{suggest(item.switch, known.values())}")
-        item = replace(item, switch=known[item.switch])
+        known = [*topology.dpids, *self._inventory.switches]
+        if (switch := item.switch if item.switch in known else topology.switch_meant(item.switch)) is None:
+            raise InvalidInput(f"unknown switch {quoted(item.switch)}{suggest(item.switch, known)}")
+        item = topology.with_port_numbers(replace(item, switch=switch))
         others = self._inventory.servers if isinstance(item, Host) else self._inventory.hosts
-        if item.name in others or item.name in known.values():
+        if item.name in others or item.name in known:
             raise Conflict(f"the name {quoted(item.name)} is taken: switches, hosts and servers share one namespace")
         for place in topology.places(item):
             if topology.discovery.link_at(place) is not None:
@@ -171,7 +172,12 @@ def _find(kind: str, name: str, known: dict[str, _Found]) -> _Found:
 
 
 def _wiring(server: Server) -> tuple[object, ...]:
-    return server.switch, server.port, server.return_port, server.functions, server.transparent
+    return server.switch, server.port, server.return_port, server.vlan, server.functions, server.transparent
+
+
+def _attachments(server: Server) -> set[tuple[str, int | str, int | None]]:
+    ports = server.port, server.return_port, server.port_name, server.return_port_name
+    return {(server.switch, port, server.vlan) for port in ports if port is not None}
 
 
 def _refuse_if_used(refusal: str, sessions: list[Session]) -> None:

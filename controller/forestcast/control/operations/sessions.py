@@ -13,7 +13,9 @@ from forestcast.control.changes.pipeline import TRIES, Pipeline
 from forestcast.control.changes.query import Overtaken, Query
 from forestcast.control.changes.room import Room
 from forestcast.control.changes.routing import Router
-from forestcast.control.fabric.endpoints import Endpoints, as_address
+from forestcast.control.fabric.endpoints import Endpoints
+from forestcast.control.fabric.missing_links import explain
+from forestcast.control.fabric.readiness import Readiness
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.policy import Policy
 from forestcast.control.sessions.conflicts import check_apart
@@ -24,9 +26,10 @@ from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.status import Status
 from forestcast.control.sessions.views import SessionView
 from forestcast.control.tasks import Lock
-from forestcast.errors import Conflict, InvalidInput, NotFound
+from forestcast.errors import Conflict, Infeasible, InvalidInput, NotFound
 from forestcast.network.model import Host
 from forestcast.network.names import quoted, suggest
+from forestcast.network.ports import as_address, server_at
 from forestcast.planning.algorithms import ALGORITHMS
 from forestcast.planning.request import MAX_RECEIVERS, Receiver, Request, SessionPatch
 
@@ -50,6 +53,7 @@ class SessionOperations:
         self,
         topology: Topology,
         endpoints: Endpoints,
+        readiness: Readiness,
         registry: Registry,
         status: Status,
         members: Members,
@@ -61,15 +65,19 @@ class SessionOperations:
     ) -> None:
         self._topology, self._endpoints, self._registry, self._status = topology, endpoints, registry, status
         self._members, self._room, self._router, self._pipeline = members, room, router, pipeline
-        self._policy, self._retry_stuck = policy, retry_stuck
+        self._readiness, self._policy, self._retry_stuck = readiness, policy, retry_stuck
         self._key_locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
 
     async def preview(self, request: Request) -> dict[str, Any]:
         """The plan that a session would get now. The sessions of its own group are not in its way."""
         request = request.model_copy(update={"group": None})
-        demand = self._demand(request, await self._endpoints.locate(_endpoint_names(request)))
-        query = Query(demand, demand.receivers, protected=_if_required(request, demand.receivers))
-        return (await self._router.route(Session(Layout.empty(demand), deque()), query)).plan.to_dict()
+
+        async def plan(hosts: Located) -> dict[str, Any]:
+            demand = self._demand(request, hosts())
+            query = Query(demand, demand.receivers, protected=_if_required(request, demand.receivers))
+            return (await self._router.route(Session(Layout.empty(demand), deque()), query)).plan.to_dict()
+
+        return await self._located(request, None, plan)
 
     async def create(self, request: Request, key: str | None = None) -> SessionView:
         """With a `key` that has been used for the same request, the session that was made then."""
@@ -80,8 +88,7 @@ class SessionOperations:
         async with Lock() if key is None else self._key_locks.setdefault(key, Lock()):
             session = None if key is None else self._registry.with_key(key)
             if session is None:
-                names = _endpoint_names(request)
-                session = await self._located(names, lambda hosts: self._create(request, hosts, key, digest))
+                session = await self._located(request, None, lambda hosts: self._create(request, hosts, key, digest))
             elif session.digest != digest:
                 raise Conflict(f"this Idempotency-Key made session {session.id}, from a different request")
         return self._status.view(session)
@@ -158,10 +165,11 @@ class SessionOperations:
             session = self._registry.get(session_id)
             request = revise(session)
             if request != session.request:
-                new = [name for name in request.bounds() if name not in session.demand.receivers]
-                await self._located(
-                    new, lambda hosts: self._pipeline.request(session, lambda s: self._revision(s, request, hosts()))
-                )
+
+                def apply(hosts: Located) -> Awaitable[None]:
+                    return self._pipeline.request(session, lambda s: self._revision(s, request, hosts()))
+
+                await self._located(request, session.demand, apply)
                 self._status.note(self._registry.get(session_id), event, f"{what}; now {outline(session.layout.plan)}")
                 self._retry_stuck()
             return self._status.view(session)
@@ -170,7 +178,8 @@ class SessionOperations:
         """No receiver loses by it what it has now. One that is cut off does not stand in its way."""
         old, health = session.layout, self._status.health(session)
         receivers = {name: old.demand.receivers.get(name) or found[name] for name in request.bounds()}
-        demand = self._members.current(session, replace(old.demand, request=request, receivers=receivers))
+        demand = self._with_servers(replace(old.demand, request=request, receivers=receivers), found)
+        demand = self._members.current(session, demand)
         changed = {key for key in Request.model_fields if getattr(request, key) != getattr(session.request, key)}
         if "servers" in changed:
             self._room.check_servers(demand)
@@ -184,8 +193,20 @@ class SessionOperations:
         protected = _if_required(request, asked and asked | (health.of_paths.protected & receivers.keys()))
         return Query(demand, asked | health.working, health.reached, old.plan, old.plan.servers, protected=protected)
 
-    async def _located(self, names: Collection[str], act: Callable[[Located], Awaitable[T]]) -> T:
-        """Locate these endpoints and act on them; and start again if their declarations change before it is done."""
+    async def _located(self, request: Request, old: Demand | None, act: Callable[[Located], Awaitable[T]]) -> T:
+        """Locate the endpoints that `old` lacks, and act on them once discovery has had its time."""
+        await self._readiness.links_found()
+        try:
+            return await self._readiness.patiently(lambda: self._locate_and_act(request, old, act))
+        except Infeasible as refusal:
+            raise explain(refusal, self._topology) from None
+
+    async def _locate_and_act(self, request: Request, old: Demand | None, act: Callable[[Located], Awaitable[T]]) -> T:
+        """Starts again if the endpoints' declarations change before it is done."""
+        kept = (old.request.servers or ()) if old else ()
+        servers = [name for name in request.servers or () if name not in (*kept, *self._topology.inventory.servers)]
+        names = [name for name in request.bounds() if name not in old.receivers] if old else _endpoint_names(request)
+        source, names = None if old else request.source, [*names, *servers]
         spellings = {*names, *filter(None, map(as_address, names))}
 
         def declarations() -> list[Host]:
@@ -198,16 +219,30 @@ class SessionOperations:
             return found
 
         for _ in range(TRIES):
-            declared, found = declarations(), await self._endpoints.locate(names)
+            declared, found = declarations(), await self._endpoints.locate(names, source, servers)
             with suppress(_Moved):
                 return await act(unmoved)
         raise Overtaken
 
     def _demand(self, request: Request, hosts: dict[str, Host]) -> Demand:
         source, *receivers = _endpoint_names(request)
-        demand = Demand(request, hosts[source], {name: hosts[name] for name in receivers})
+        demand = self._with_servers(Demand(request, hosts[source], {name: hosts[name] for name in receivers}), hosts)
         self._room.check_servers(demand)
         return demand
+
+    def _with_servers(self, demand: Demand, found: dict[str, Host]) -> Demand:
+        """With the servers that its request names as endpoints. Those that it has already stay where they are."""
+        servers, aliases = {}, {}
+        for name in demand.request.servers or ():
+            if name in demand.servers:
+                servers[name] = demand.servers[name]
+            elif name in demand.aliases:
+                aliases[name] = demand.aliases[name]
+            elif name in found and (declared := self._endpoints.declared_server(found[name])):
+                aliases[name] = declared.name
+            elif name in found:
+                servers[name] = server_at(found[name], demand.request.chain)
+        return replace(demand, servers=servers, aliases=aliases)
 
 
 def _endpoint_names(request: Request) -> list[str]:

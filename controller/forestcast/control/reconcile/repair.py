@@ -21,7 +21,7 @@ from forestcast.errors import ForestcastError, NotFound
 from forestcast.network.names import first_few
 
 Problem = tuple[str, str]
-"""A kind (`cut`, `late`, `drained`, `joining` or `leaving`) and the receiver or server that it concerns; or `exposed`,
+"""A kind (`cut`, `late`, `drained`, `joining`, `leaving` or `renumbered`) and what it concerns; or `exposed`,
 and what has cost the session some of the protection that its plan gives."""
 
 _MOST_ATTEMPTS = 10
@@ -100,7 +100,10 @@ class Repairer:
         held = state.late_since is not None and now >= state.late_since + self._policy.drift_hold_s
         # While the source is away no route helps. The rules and the reservation stay, ready for its return.
         kinds = () if health.with_source else ("cut", "late") if held else ("cut",)
-        members, wanted = session.demand.members.keys(), self._members.current(session).members.keys()
+        demand, current = session.demand, self._members.current(session)
+        members, wanted = demand.members.keys(), current.members.keys()
+        renumbered = [name for name, server in current.servers.items() if server != demand.servers[name]]
+        renumbered += [current.source.name] * (current.source != demand.source)
         return frozenset(
             [(trouble.kind, name) for name, trouble in health.troubles.items() if trouble.kind in kinds]
             + [("exposed", fault) for fault in faults]
@@ -108,6 +111,7 @@ class Repairer:
             + [("drained", name) for name in self._drained(session)]
             + [("joining", name) for name in wanted - members]
             + [("leaving", name) for name in members - wanted]
+            + [("renumbered", name) for name in renumbered]
         )
 
     async def _attempt(self, session: Session, problems: frozenset[Problem], state: RetryState) -> None:

@@ -13,6 +13,7 @@ from forestcast.control.reconcile.queue import ReconcileQueue
 from forestcast.control.sessions.model import Session
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
+from forestcast.control.sessions.upstream import Upstream
 from forestcast.control.tasks import Loop
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 
@@ -32,17 +33,19 @@ class Triggers:
         registry: Registry,
         installer: Installer,
         queue: ReconcileQueue,
+        upstream: Upstream,
         end_waits: Callable[[], list[Session]],
     ) -> None:
         self._loop, self._outbox, self._topology, self._losses, self._ledger = loop, outbox, topology, losses, ledger
         self._registry, self._installer, self._queue, self._end_waits = registry, installer, queue, end_waits
-        self._discovery, self._switches = topology.discovery, topology.switches
+        self._discovery, self._switches, self._upstream = topology.discovery, topology.switches, upstream
 
     def switch_up(self, event: SwitchUp) -> None:
         self._topology.inventory.note_bridge(event.dpid, event.bridge_name)
         switch, sessions = self._topology.switch(event.dpid), self._registry.on_switch(event.dpid)
         self._discovery.switch_up(event.dpid, event.ports, self._loop.now)
         self._switches.connect(switch, event)
+        self._topology.follow_port_names(event.dpid)
         self._ledger.ports_changed()
         self._installer.doubt(sessions, event.dpid)
         self.tell(f"switch {switch.name} (dpid {switch.dpid}) connected")
@@ -78,6 +81,8 @@ class Triggers:
         self._discovery.port_changed(event.dpid, event.port, self._loop.now)
         if before is None or before.speed_mbps != event.port.speed_mbps:
             self._ledger.ports_changed()
+        if event.dpid in self._switches and before != event.port:
+            self._follow_names(event.dpid, {event.port.name, before.name if before else ""})
         if had_link or event.dpid not in self._switches or (before is not None and before.up == event.port.up):
             return
         if self._topology.is_pinned(place):
@@ -109,6 +114,8 @@ class Triggers:
         else:
             self._topology.inventory_changed()
             touched = self._registry.using(name)
+            for group in self._discovery.membership.groups_with_filters():  # It may decide on a VLAN or an address.
+                self.members_changed(group)
         self._queue.mark_due(touched, urgent=False)
         self.retry_stuck()
 
@@ -117,7 +124,11 @@ class Triggers:
             if isinstance(change, LinkChanged):
                 self._link_changed(change)
             else:
-                self._queue.mark_due([s for s in self._registry.in_group(change.group) if s.request.open_to_joins])
+                self.members_changed(change.group)
+
+    def members_changed(self, group: str) -> None:
+        self._queue.mark_due([session for session in self._registry.in_group(group) if session.request.open_to_joins])
+        self._upstream.subscribe(group)
 
     def retry_stuck(self) -> None:
         """Something has come back or been freed, so what could not be put right may be now."""
@@ -126,6 +137,14 @@ class Triggers:
     def tell(self, news: str, level: int = logging.INFO) -> None:
         log.log(level, "%s", news)
         self._outbox.send(Notice("topology", {"message": news}))
+
+    def _follow_names(self, dpid: int, names: set[str]) -> None:
+        touched = [session for name in names for session in self._registry.on_named_port(dpid, name)]
+        if moved := self._topology.follow_port_names(dpid):
+            touched += [session for name in moved for session in self._registry.using(name)]
+        self._queue.mark_due(touched)
+        if touched or moved:
+            self.retry_stuck()
 
     def _link_changed(self, change: LinkChanged) -> None:
         before, after = change.before, change.after

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from forestcast.control.fabric.datapaths import Datapath
 from forestcast.control.fabric.lost_links import Loss
+from forestcast.control.fabric.missing_links import missing_links
 from forestcast.control.fabric.topology import Topology, link_id
 from forestcast.control.sessions.health import Health
 from forestcast.control.sessions.model import Session
@@ -79,15 +80,19 @@ def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], re
     switches = [switch for dpid, switch in sorted(topology.switches.items()) if switch.connected or dpid in linked]
     hosts = [describe_host(host, topology) for host in inventory.hosts.values()]
     declared = {ip for host in inventory.hosts.values() for ip in (host.ip, host.ipv6)}
-    for ip, place in topology.discovery.hosts().items():
+    for ip, (place, vlan) in topology.discovery.host_segments().items():
         if ip not in declared:
-            addresses = (None, ip) if ":" in ip else (ip, None)
-            host = Host(ip, topology.switches[place.dpid].name, place.port, *addresses)
+            ipv4, ipv6 = (None, ip) if ":" in ip else (ip, None)
+            host = Host(ip, topology.switches[place.dpid].name, place.port, ipv4, ipv6, vlan=vlan)
             hosts.append({**describe_host(host, topology), "learned": True})
     return {
         "switches": [_describe_switch(switch, topology) for switch in switches],
         "links": [describe_link(link, topology, ledger) for link in links],
         "lost_links": [_describe_loss(loss, topology) for loss in losses],
+        "missing_links": [
+            {"a": link.a, "b": link.b, "a_port": link.a_port, "b_port": link.b_port, "cause": cause}
+            for link, cause in missing_links(topology)
+        ],
         "hosts": hosts,
         "servers": [describe_server(server, topology, ledger, registry) for server in inventory.servers.values()],
     }
@@ -112,10 +117,18 @@ def describe_link(link: LiveLink, topology: Topology, ledger: Ledger) -> LinkVie
 
 
 def describe_host(host: Host, topology: Topology) -> HostView:
-    port = host.port
-    if port is None and (heard := topology.discovery.host_place(host.ip or host.ipv6 or "")):
-        port = heard.port if heard.dpid == topology.dpids.get(host.switch) else None
-    return {"name": host.name, "switch": host.switch, "port": port, "ip": host.ip, "ipv6": host.ipv6, "learned": False}
+    segment = topology.whereabouts(host)
+    return {
+        "name": host.name,
+        "switch": host.switch,
+        "port": segment.place.port if segment else host.port,
+        "ip": host.ip,
+        "ipv6": host.ipv6,
+        "port_name": host.port_name,
+        "vlan": host.vlan,
+        "capacity_mbps": host.capacity_mbps,
+        "learned": False,
+    }
 
 
 def describe_server(server: Server, topology: Topology, ledger: Ledger, registry: Registry) -> ServerView:

@@ -110,7 +110,7 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
     planned = {receiver.name for receiver in layout.plan.receivers}
     for name, host in demand.hosts.items():
         place = topology.place(host)
-        if fault := topology.port_fault(place):
+        if fault := topology.endpoint_fault(host):
             troubles[name] = Trouble("cut", fault)
         elif name not in planned:
             troubles[name] = Trouble("cut", layout.unserved.get(name, "no plan reaches it"))
@@ -129,7 +129,7 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
     state: State = "active" if not troubles else "degraded" if delays_ms else "down"
     protection = assess_protection(layout, topology, unconfirmed, delays_ms) if demand.wants_protection else None
     health = Health(state, troubles, delays_ms, round(cost, 9), protection=protection)
-    if fault := topology.port_fault(topology.place(demand.source)):
+    if fault := topology.endpoint_fault(demand.source):
         cut_off = dict.fromkeys(demand.hosts, Trouble("cut", f"the source is cut off: {fault}"))
         return Health("down", cut_off, {}, health.cost, with_source=health)
     return health
@@ -159,12 +159,12 @@ def _go_round(
 
 
 def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused: Container[str]) -> _Step:
-    server = topology.inventory.servers.get(node.server or "")
+    server = layout.demand.servers.get(node.server or "") or topology.inventory.servers.get(node.server or "")
     if server is None:
         return 0, 0, Trouble("cut", f"server {node.server} is no longer in the inventory")
     chain = layout.demand.request.chain
     wiring = topology.dpids.get(server.switch), server.port, server.return_port or server.port, server.carries_tags
-    if wiring != (node.dpid, node.parent_port, node.in_port, node.tag is not None) or (
+    if (*wiring, server.vlan) != (node.dpid, node.parent_port, node.in_port, node.tag is not None, node.vlan) or (
         chain and server.functions != chain[parent.stage : node.stage]
     ):
         return 0, 0, Trouble("cut", f"server {server.name} has other ports or functions than it had")

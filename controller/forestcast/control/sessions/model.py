@@ -1,17 +1,18 @@
 """A session: what was asked for, and how it is served."""
 
 from collections import Counter, deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from forestcast.control.fabric.snapshots import Snapshot
 from forestcast.control.sessions.reservations import Usage, usage_of
 from forestcast.control.sessions.views import HistoryView
 from forestcast.control.tasks import Lock
-from forestcast.network.model import Host
+from forestcast.network.model import Host, Server
+from forestcast.planning.problem import start_in
 from forestcast.planning.request import Request
 from forestcast.planning.result import Plan
 from forestcast.rules.entries import Match
@@ -20,7 +21,7 @@ from forestcast.rules.tree import Rule, Tree, compile_rules
 NO_PLAN = Plan("none", 0, (), (), ())
 
 
-def address_for(host: Host, group: str) -> str | None:
+def address_for(host: Host | Server, group: str) -> str | None:
     """The host's address in the group's family, if it is known."""
     return host.ipv6 if ":" in group else host.ip
 
@@ -33,6 +34,10 @@ class Demand:
     source: Host
     receivers: Mapping[str, Host]
     members: Mapping[str, Host] = field(default_factory=dict)
+    servers: Mapping[str, Server] = field(default_factory=dict)
+    """Those that the request names as endpoints, where the inventory has none. They are this session's own."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """The declared servers that it names as endpoints, by its spelling."""
 
     @cached_property
     def hosts(self) -> dict[str, Host]:
@@ -53,6 +58,23 @@ class Demand:
     @property
     def wants_protection(self) -> bool:
         return self.request.protection != "none"
+
+    def known_servers(self, declared: Mapping[str, Server]) -> Mapping[str, Server]:
+        return {**declared, **self.servers} if self.servers else declared
+
+    def candidates(self, declared: Mapping[str, Server]) -> list[Server]:
+        """The servers that it may pass. With no chain, a named server holds all of it."""
+        chain, known, named = self.request.chain, self.known_servers(declared), self.request.servers
+        names = (known if chain else ()) if named is None else dict.fromkeys(self.aliases.get(n, n) for n in named)
+        return [known[n] for n in names if n in known and (not chain or start_in(chain, known[n]) is not None)]
+
+    def with_each(self, change: Callable[[Any], Any]) -> "Demand":
+        """With its source, receivers and own servers changed. The same object if none is."""
+        source = change(self.source)
+        receivers, servers = ({n: change(one) for n, one in some.items()} for some in (self.receivers, self.servers))
+        if source is self.source and receivers == self.receivers and servers == self.servers:
+            return self
+        return replace(self, source=source, receivers=receivers, servers=servers)
 
     def bare_tree(self) -> Tree:
         mbps = self.request.bandwidth_mbps

@@ -1,18 +1,20 @@
 """All sessions, and the indexes that find the few that something touches."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 from forestcast.control.fabric.topology import Topology
-from forestcast.control.sessions.model import Layout, Phase, Session
+from forestcast.control.sessions.model import Demand, Layout, Phase, Session
 from forestcast.control.sessions.reservations import Ledger
 from forestcast.discovery.facts import Place
 from forestcast.errors import NotFound
+from forestcast.network.model import Host, Server
 from forestcast.network.names import quoted
 from forestcast.rules.tree import crossed_ends, detour_ends
 
-Used = int | tuple[int, int] | str
-"""A switch's dpid; the dpid and port of a host or server, or of a link's lower end; or a host's or server's name."""
+Used = int | tuple[int, int | str] | str
+"""A switch's dpid; the dpid and the port's number or name of a host or server; or a host's or server's name."""
 
 
 class _Footprint(NamedTuple):
@@ -37,6 +39,8 @@ class Registry:
         self._by_use: dict[Used, list[Session]] = defaultdict(list)
         self._claiming: dict[Session, None] = {}
         self.live_count = 0
+        self.demand_watchers: list[Callable[[Demand | None, Demand | None], None]] = []
+        """Each is given a session's old demand and its new one. None stands before its start, and after its end."""
 
     def live(self) -> list[Session]:
         return [session for session in self._sessions.values() if session.live]
@@ -71,6 +75,10 @@ class Registry:
         """The sessions with a host or a server on the port, or with a detour round its link."""
         return list(self._by_use.get(place, ()))
 
+    def on_named_port(self, dpid: int, name: str) -> list[Session]:
+        """The sessions that follow this port by its name."""
+        return list(self._by_use.get((dpid, name), ()))
+
     def using(self, name: str) -> list[Session]:
         """The sessions that name this host or pass this server, and those that are about to."""
         coming = (session for session in self._claiming if any(name in _names(claim) for claim in session.claims))
@@ -85,6 +93,7 @@ class Registry:
             self._by_key[session.key] = session
         self._ledger.hold(session.number, [session.layout.usage])
         self._reindex(session, _NOTHING, self._footprint(session.layout))
+        self._tell(None, session.demand)
 
     def set_phase(self, session: Session, phase: Phase) -> None:
         self.live_count += (phase is Phase.LIVE) - session.live
@@ -99,6 +108,8 @@ class Registry:
             self._claiming.pop(session, None)
         if layout is not old:
             self._reindex(session, self._footprint(old), self._footprint(layout))
+        if layout.demand is not old.demand:
+            self._tell(old.demand, layout.demand)
 
     def drop(self, session: Session) -> None:
         """Forget a session whose layout is empty."""
@@ -109,6 +120,11 @@ class Registry:
         self._by_group[session.group].remove(session)
         if not self._by_group[session.group]:
             del self._by_group[session.group]
+        self._tell(session.demand, None)
+
+    def _tell(self, old: Demand | None, new: Demand | None) -> None:
+        for watcher in self.demand_watchers:
+            watcher(old, new)
 
     def _reindex(self, session: Session, old: _Footprint, new: _Footprint) -> None:
         discovery = self._topology.discovery
@@ -137,7 +153,8 @@ class Registry:
             for node in nodes
             if node.parent is not None and node.server is None
         ]
-        endpoints = [place(host) for host in (demand.source, *demand.receivers.values())]
+        named: list[Host | Server] = [demand.source, *demand.receivers.values(), *demand.servers.values()]
+        endpoints = [place(item) for item in named]
         ports: list[tuple[int, int]] = [*endpoints, *map(place, demand.members.values())]
         ports += [(node.dpid, port) for node in nodes if node.server for port in (node.parent_port, node.in_port)]
         for node in nodes if layout.plan.detours else ():
@@ -145,8 +162,9 @@ class Registry:
                 ports += crossed_ends(nodes[node.parent], node)
                 hops += detour_ends(nodes[node.parent], node)
         others: set[Used] = {*layout.rules, *ports, *(dpid for dpid, _ in ports), *_names(layout)}
+        others.update((place(item).dpid, item.port_name) for item in named if item.port_name)
         return _Footprint(endpoints, {near if near < far else far for near, far in hops}, others)
 
 
 def _names(layout: Layout) -> tuple[str, ...]:
-    return layout.demand.source.name, *layout.demand.receivers, *layout.plan.servers
+    return layout.demand.source.name, *layout.demand.receivers, *layout.demand.servers, *layout.plan.servers

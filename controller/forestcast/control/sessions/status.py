@@ -68,7 +68,7 @@ class Status:
     def note(self, session: Session, event: str, detail: str) -> None:
         """Add to the session's history and to the log."""
         session.history.append({"time": describe_time(self._clock()), "event": event, "detail": detail})
-        level = logging.WARNING if event in ("degraded", "down", "stuck") else logging.INFO
+        level = logging.WARNING if event in ("degraded", "down", "stuck", "moved") else logging.INFO
         log.log(
             level, "session %s (%s from %s) %s: %s", session.id, session.group, session.request.source, event, detail
         )

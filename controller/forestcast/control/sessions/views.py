@@ -99,12 +99,26 @@ class LostLinkView(TypedDict):
     cause: str
 
 
+class MissingLinkView(TypedDict):
+    """A link that the network file declares, and that is not live."""
+
+    a: str
+    b: str
+    a_port: int | None
+    b_port: int | None
+    cause: str
+    """The likely one."""
+
+
 class HostView(TypedDict):
     name: str
     switch: str
     port: int | None
     ip: str | None
     ipv6: str | None
+    port_name: str | None
+    vlan: int | None
+    capacity_mbps: float | None
     learned: bool
 
 
@@ -116,6 +130,8 @@ class ServerView(TypedDict):
     port_name: str | None
     return_port_name: str | None
     vlan: int | None
+    ip: str | None
+    ipv6: str | None
     functions: list[str]
     delay_ms: float
     cost: float
@@ -134,5 +150,6 @@ class TopologyView(TypedDict):
     switches: list[SwitchView]
     links: list[LinkView]
     lost_links: list[LostLinkView]
+    missing_links: list[MissingLinkView]
     hosts: list[HostView]
     servers: list[ServerView]

@@ -5,14 +5,14 @@ Format 2 has `basis` where format 1 had `home_cost`. Both are read, and a record
 
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from operator import attrgetter
 from typing import Any
 
 from forestcast.control.fabric.snapshots import Snapshot
 from forestcast.control.interning import shared
 from forestcast.control.sessions.model import Basis, Demand, Displacement, Layout, Session
-from forestcast.network.model import Host
+from forestcast.network.model import Host, Server
 from forestcast.planning.request import parse_request
 from forestcast.planning.result import Delivery, Detour, Hop, Plan, Visit
 from forestcast.rules.tree import Node, Tree
@@ -23,6 +23,7 @@ def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
     demand, plan, tree, basis = layout.demand, layout.plan, layout.tree, layout.basis
     switches = {demand.source.switch, *(host.switch for host in demand.hosts.values()), *(h.head for h in plan.links)}
     switches.update(hop.head for detour in plan.detours or () for hop in detour.links)
+    switches.update(server.switch for server in demand.servers.values())
     return {
         **({} if plan.detours is None else {"protection": _protection_record(plan)}),
         "key": session.key,
@@ -32,6 +33,8 @@ def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
         "source": _host_row(demand.source),
         "receivers": [_host_row(host) for host in demand.receivers.values()],
         "members": [_host_row(host) for host in demand.members.values()],
+        **({"servers": [asdict(server) for server in demand.servers.values()]} if demand.servers else {}),
+        **({"aliases": dict(demand.aliases)} if demand.aliases else {}),
         "plan": {
             "algorithm": plan.algorithm,
             "cost": plan.cost,
@@ -74,7 +77,11 @@ def from_record(
         request = parse_request({**stored, "open_to_joins": True})
         request = request.model_copy(update={"open_to_joins": stored.get("open_to_joins", False)})
     receivers, members = ({row[0]: host(row) for row in record[key]} for key in ("receivers", "members"))
-    demand = Demand(request, host(record["source"]), receivers, members)
+    servers = {
+        one["name"]: Server(**{**one, "switch": names[one["switch"]], "functions": tuple(one["functions"])})
+        for one in record.get("servers", ())
+    }
+    demand = Demand(request, host(record["source"]), receivers, members, servers, record.get("aliases", {}))
 
     plan = Plan(**record["plan"])
     plan = replace(

@@ -1,5 +1,8 @@
 """Read the sessions back at a start."""
 
+from dataclasses import replace
+
+from forestcast.control.fabric.port_names import named_ports
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.model import Session
@@ -20,6 +23,7 @@ def read_sessions(
         from_record(int(key), record, name_switch, snapshots.stored, history_length)
         for key, record in store.each("session")
     ]
+    _presume_server_ports(sessions, topology)
     delays_ms: dict[tuple[Place, Place], float] = {}
     for hop in {id(hop): hop for session in sessions for hop in session.layout.plan.all_links}.values():
         tail = Place(topology.dpids[hop.tail], hop.tail_port or 0)
@@ -33,3 +37,16 @@ def read_sessions(
         if isinstance(change, LinkChanged):
             topology.link_changed(change)
     return sessions
+
+
+def _presume_server_ports(sessions: list[Session], topology: Topology) -> None:
+    """Until its switch connects, a port that is declared by name has the number at which the sessions have it."""
+    named = {name: server for name, server in topology.inventory.servers.items() if named_ports(server)}
+    for session in sessions if named else ():
+        for node in session.layout.tree.nodes:
+            if server := named.get(node.server or ""):
+                port = node.parent_port if server.port_name else server.port
+                return_port = node.in_port if server.return_port_name else server.return_port
+                topology.inventory.renumber(replace(server, port=port, return_port=return_port))
+    if named:
+        topology.inventory_changed()

@@ -103,6 +103,11 @@ class Listeners:
         audience = self.on(segment).get(group, Audience())
         return {source for _, source, _ in audience.interests() if source != _EVERY_SOURCE}
 
+    def filtered(self) -> Iterator[bytes]:
+        for group, audiences in self._groups.items():
+            if any(at.vlan or any(source for source, _ in one.wishes()) for at, one in audiences.items()):
+                yield group
+
     def on(self, segment: Segment) -> dict[bytes, Audience]:
         return self._ports.get(segment.place, {}).get(segment.vlan, {})
 

@@ -43,6 +43,10 @@ class Membership:
         """The sources that source-specific joins name there."""
         return {str(ip_address(source)) for source in self._listeners.named_sources(packed(group), segment)}
 
+    def groups_with_filters(self) -> list[str]:
+        """Those that are joined on a VLAN, or for named sources."""
+        return [str(ip_address(group)) for group in self._listeners.filtered()]
+
     def has_querier(self, segment: Segment, group: str) -> bool:
         """Whether another querier is heard there, of the protocol that serves this group."""
         return self._routers.version(segment, len(packed(group)), self._now) is not None
@@ -52,9 +56,13 @@ class Membership:
         upstreams = {segment: frozenset(map(packed, sources)) for segment, sources in wanted.items()}
         self._proxy.subscribe(packed(group), upstreams, self._now)
 
-    def query_vlans(self, everywhere: Set[int], declared: Iterable[Segment]) -> None:
-        """Say on which VLANs every port is to be queried, and on which others single ports are."""
-        self._querier.set_vlans(everywhere, declared, self._now)
+    def query_everywhere(self, vlans: Set[int]) -> None:
+        """Say on which VLANs every port is to be queried."""
+        self._querier.set_vlans(vlans, self._querier.declared, self._now)
+
+    def query_declared(self, segments: Iterable[Segment]) -> None:
+        """Say on which further VLANs single ports are to be queried."""
+        self._querier.set_vlans(self._querier.everywhere, segments, self._now)
 
     def open(self, place: Place, now: float) -> None:
         self._querier.open(place, now)

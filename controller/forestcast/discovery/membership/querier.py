@@ -31,7 +31,8 @@ class Querier:
         self._timing = timing
         self._listeners, self._routers = listeners, routers
         self._can_ask, self._is_bridged = can_ask, is_bridged
-        self._everywhere: Set[int] = frozenset()
+        self.everywhere: Set[int] = frozenset()
+        self.declared: frozenset[Segment] = frozenset()
         self._declared: dict[Place, set[int | None]] = {}
         self._agenda: Agenda[tuple[Segment, bytes]] = Agenda()
         self._quick_left: dict[Place, dict[tuple[Segment, bytes], int]] = {}
@@ -47,13 +48,13 @@ class Querier:
         self._quick_left.pop(place, None)
 
     def set_vlans(self, everywhere: Set[int], declared: Iterable[Segment], now: float) -> None:
-        by_place: dict[Place, set[int | None]] = {}
-        for place, vlan in declared:
-            by_place.setdefault(place, set()).add(vlan)
-        if (everywhere, by_place) == (self._everywhere, self._declared):
+        declared = frozenset(declared)
+        if (everywhere, declared) == (self.everywhere, self.declared):
             return
         before = {place: self._named_vlans(place) for place in self._quick_left}
-        self._everywhere, self._declared = frozenset(everywhere), by_place
+        self.everywhere, self.declared, self._declared = frozenset(everywhere), declared, {}
+        for place, vlan in declared:
+            self._declared.setdefault(place, set()).add(vlan)
         for place, vlans in before.items():
             for vlan in self._named_vlans(place) - vlans:
                 self.ask(Segment(place, vlan), _EVERY_GROUP, now)
@@ -83,7 +84,7 @@ class Querier:
         return out
 
     def _named_vlans(self, place: Place) -> set[int | None]:
-        return {None, *self._everywhere, *self._declared.get(place, ())}
+        return {None, *self.everywhere, *self._declared.get(place, ())}
 
     def _attend(self, segment: Segment, group: bytes, now: float) -> list[bytes]:
         key, place, interval_s = (segment, group), segment.place, self._timing.query_interval_s
