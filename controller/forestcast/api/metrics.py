@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import cast, get_args
 
 from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 
 from forestcast import green
 from forestcast.cluster.leadership import Leadership
@@ -28,6 +29,7 @@ _WORK = {
     "repair": "Time from noticing a failure until the session's new rules are confirmed.",
 }
 _BITS_PER_MBIT = 1e6
+_SAMPLES_AT_ONCE = 200
 
 Rows = Iterable[tuple[dict[str, str], float | None]]
 
@@ -78,18 +80,22 @@ class _Snapshot(Collector):
             _servers(self.topology["servers"]),
             _sessions(self.sessions),
         ):
-            for family in families:
-                green.give_way()  # A large network's scrape must not hold up probes.
-                yield family
+            yield from families
 
 
 def _family(name: str, text: str, rows: Rows, scale: float = 1, kind: str = "gauge") -> Metric:
     """A row whose value is None, such as an unlimited capacity, gives no sample."""
     family = Metric(f"forestcast_{name}", text, kind)
     sample = f"{family.name}_total" if kind == "counter" else family.name
-    for labels, value in rows:
-        if value is not None:
-            family.add_sample(sample, labels, round(value * scale, 9))
+
+    def samples() -> Iterator[Sample]:
+        for index, (labels, value) in enumerate(rows):
+            if index % _SAMPLES_AT_ONCE == 0:
+                green.give_way()  # A large network's scrape must not hold up probes.
+            if value is not None:
+                yield Sample(sample, labels, round(value * scale, 9))
+
+    family.samples = cast(list[Sample], samples())  # Each is made only as it is written out.
     return family
 
 

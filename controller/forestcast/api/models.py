@@ -10,7 +10,9 @@ from forestcast.network.names import MAX_NAME_LENGTH, check_name
 from forestcast.network.units import Flag
 from forestcast.network.validation import Spec
 from forestcast.planning.algorithms import ALGORITHMS
-from forestcast.planning.request import Request
+from forestcast.planning.request import Group, Request
+
+MAX_PAGE = 10_000
 
 # Read as it is in a body, so that an accent typed either way finds the same host.
 _PathName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(check_name)]
@@ -36,6 +38,11 @@ class ListQuery(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     view: Literal["full", "summary"] = Field("full", description="`summary` leaves out requests, plans and histories.")
+    state: views.State | None = None
+    group: Group | None = None
+    source: _PathName | None = Field(None, description="As the sessions' requests spell it.")
+    limit: int | None = Field(None, ge=1, le=MAX_PAGE, description="The most sessions in one answer.")
+    after: int = Field(0, ge=0, description="Begin after the session with this id.")
 
 
 class CreateHeaders(BaseModel):
@@ -105,6 +112,7 @@ Topology = _answer("Topology", views.TopologyView, links=list[Link], hosts=list[
 
 class SessionList(_Answer):
     sessions: list[Session] | list[views.SessionSummary]  # type: ignore[valid-type]
+    next: str | None = Field(None, description="With a `limit`: the next page's address, or null on the last.")
 
 
 class Health(_Answer):

@@ -1,19 +1,16 @@
 """Routes for sessions, their receivers, and plans."""
 
-import json
 from typing import Any
 
-from flask import Response, url_for
+from flask import url_for
 from flask_openapi3 import APIBlueprint, Tag
 
-from forestcast.api import models
+from forestcast.api import listing, models
 from forestcast.api.context import call, context
 from forestcast.api.problems import documented
 from forestcast.api.schema import ANY_ROUTE, WITH_BODY, Reply, no_content, operation_id
 from forestcast.planning.request import Receiver, Request, SessionPatch
 
-# Describing a session takes the core a fraction of a millisecond; between batches, probes get their turn.
-_BATCH = 25
 _PLANNING = WITH_BODY | documented(404, 409, 429)
 
 routes = APIBlueprint(
@@ -39,12 +36,10 @@ def create_session(body: Request, header: models.CreateHeaders) -> Reply:
 
 @routes.get("/sessions", responses={200: models.SessionList})
 def list_sessions(query: models.ListQuery) -> Reply:
-    """List the sessions"""
-    if query.view == "summary":
-        return {"sessions": call(lambda operator: operator.summaries())}
-    ids = call(lambda operator: operator.session_ids())
-    items = [item for start in range(0, len(ids), _BATCH) for item in _encoded(ids[start : start + _BATCH])]
-    return Response(f'{{"sessions":[{",".join(items)}]}}\n', mimetype="application/json")
+    """List the sessions
+    In the order of their ids. Without a `limit`, all that match.
+    """
+    return listing.page(query)
 
 
 @routes.get("/sessions/<id>", responses={200: models.Session, **documented(404)})
@@ -98,7 +93,3 @@ def preview_plan(body: Request) -> Reply:
 
 def _request_of(session_id: str) -> dict[str, Any]:
     return call(lambda operator: operator.session(session_id))["request"]
-
-
-def _encoded(ids: list[str]) -> list[str]:
-    return [json.dumps(session, separators=(",", ":")) for session in call(lambda operator: operator.sessions(ids))]

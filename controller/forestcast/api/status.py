@@ -5,7 +5,7 @@ from typing import Any, cast
 from flask import Response, current_app, render_template_string
 from flask_openapi3 import APIBlueprint, OpenAPI, Tag
 
-from forestcast.api import guard, models
+from forestcast.api import guard, listing, models
 from forestcast.api.context import call, context
 from forestcast.api.problems import documented, problem
 from forestcast.api.schema import ANY_ROUTE, Reply, document, operation_id
@@ -44,7 +44,7 @@ def metrics() -> Reply:
     if known.leading:
         text = context().metrics.render(
             call(lambda operator: operator.topology()),
-            call(lambda operator: operator.summaries()),
+            list(listing.summaries()),
             store_ok=not call(lambda operator: operator.health())["store_error"] and not known.trouble,
         )
     text += context().metrics.render_own(known)

@@ -18,7 +18,12 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 _FLAGS = {"group": "--group", "source": "--source", "receivers": "--receiver", "delay_bound_ms": "--bound"}
 
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
-Url = Annotated[str, Option("--url", envvar="FORESTCAST_URL", metavar="URL", help="The controller's API.")]
+Url = Annotated[
+    str,
+    Option(
+        "--url", envvar="FORESTCAST_URL", metavar="URL", help="The controller's API, or several with commas between."
+    ),
+]
 CaFile = Annotated[
     str | None,
     Option(envvar="FORESTCAST_CA_FILE", metavar="FILE", help="Trust this certificate authority for an https URL."),

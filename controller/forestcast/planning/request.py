@@ -57,6 +57,9 @@ def _in_any_case(word: str) -> str:
     return "".join(f"[{letter}{letter.upper()}]" if letter.isalpha() else letter for letter in word)
 
 
+Group = Annotated[str, BeforeValidator(_group)]
+
+
 class Receiver(Spec):
     """A receiver that may have a bound of its own."""
 
@@ -130,7 +133,7 @@ class Request(Spec):
 
     model_config = ConfigDict(json_schema_extra={"examples": [_EXAMPLE]})
 
-    group: Annotated[str, BeforeValidator(_group)] | None = Field(
+    group: Group | None = Field(
         None, description="A routable IPv4 or IPv6 multicast address. A session needs one; a plan does not."
     )
     source: Name | None = Field(

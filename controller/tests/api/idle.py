@@ -31,7 +31,7 @@ class IdleBackend:
     def topology(self):
         return {"switches": [], "links": [], "lost_links": [], "missing_links": [], "hosts": [], "servers": []}
 
-    def summaries(self):
+    def session_ids(self, after):
         return []
 
     def preview(self, request):

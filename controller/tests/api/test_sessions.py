@@ -41,6 +41,27 @@ def test_a_list_longer_than_a_batch_is_whole_and_in_order(api):
     assert [session["id"] for session in api.get("/v1/sessions")["sessions"]] == ids
 
 
+@pytest.mark.parametrize("view", ["full", "summary"])
+def test_the_list_is_filtered_and_paged(api, view):
+    for group in "239.2.0.1", "ff3e::1", "239.2.0.2", "239.2.0.3", "239.2.0.4":
+        api.create(REQUEST, group=group, algorithm="ca")
+
+    def pages(address):
+        while address:
+            answer = api.get(address)
+            yield "".join(session["id"] for session in answer["sessions"])
+            address = answer.get("next")
+
+    listed = f"/v1/sessions?view={view}"
+    assert list(pages(f"{listed}&limit=2&source=cam&state=active")) == ["12", "34", "5"]
+    assert list(pages(f"{listed}&limit=2&after=1")) == ["23", "45"]
+    assert list(pages(f"{listed}&group=FF3E:0::1")) == ["2"]
+    assert list(pages(f"{listed}&state=down&limit=1")) == list(pages(f"{listed}&source=tv1")) == [""]
+    for wrong in "limit=0", "state=up", "group=10.0.0.1", "after=x":
+        answer = api.ask("GET", f"{listed}&{wrong}")
+        assert (answer.status, wrong.partition("=")[0] in answer.json["detail"]) == (422, True)
+
+
 def test_a_retry_with_the_same_key_gets_the_same_session(api):
     tries = [api.begin("POST", "/v1/sessions", REQUEST, KEY) for _ in range(3)]
     answers = {(answer.status, answer.json["id"], answer.headers["Location"]) for answer in map(finish, tries)}

@@ -1,12 +1,13 @@
 """What operators can read. Nothing here changes or waits."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from forestcast.control.fabric.lost_links import Losses
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.describe import describe_topology, summarise_session
+from forestcast.control.sessions.model import Session
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
 from forestcast.control.sessions.status import Status
@@ -36,16 +37,16 @@ class Queries:
     def session(self, session_id: str) -> SessionView:
         return self._status.view(self._registry.get(session_id))
 
-    def session_ids(self) -> list[str]:
-        return [session.id for session in self._registry.live()]
+    def session_ids(self, after: int = 0) -> list[str]:
+        return [session.id for session in self._registry.live() if session.number > after]
 
     def sessions(self, ids: Iterable[str]) -> list[SessionView]:
-        """Those of these sessions that still exist."""
-        views = []
+        return [self._status.view(session) for session in self._existing(ids)]
+
+    def summaries(self, ids: Iterable[str]) -> list[SessionSummary]:
+        return [summarise_session(session, self._status.health(session)) for session in self._existing(ids)]
+
+    def _existing(self, ids: Iterable[str]) -> Iterator[Session]:
         for session_id in ids:
             with suppress(NotFound):
-                views.append(self.session(session_id))
-        return views
-
-    def summaries(self) -> list[SessionSummary]:
-        return [summarise_session(session, self._status.health(session)) for session in self._registry.live()]
+                yield self._registry.get(session_id)
