@@ -54,8 +54,28 @@ def without(graph: Graph, banned: Array) -> Graph:
     return graph._replace(arcs=arcs, earliest=earliest, fastest=fastest)
 
 
+def part_of(graph: Graph, chosen: Array) -> Graph:
+    """The graph as a search sees it if it has only the links of a mask, both ways. Unlike `without`, it is quicker
+    to search than the whole."""
+    chosen = with_twins(graph, chosen)
+
+    def only_chosen(adjacency: Adjacency) -> Adjacency:
+        kept = chosen[adjacency.arcs]
+        return Adjacency(np.concatenate([[0], kept.cumsum()])[adjacency.first], adjacency.arcs[kept])
+
+    leaving, entering = only_chosen(graph.leaving), only_chosen(graph.entering)
+    return Graph(
+        graph.arcs, leaving, entering, graph.deadline, *shortest_paths(graph.arcs, leaving, graph.arcs["delay"])
+    )
+
+
 def terminals_of(graph: Graph) -> Array:
     return np.flatnonzero(graph.deadline < np.inf)
+
+
+def serves(graph: Graph) -> bool:
+    """Whether it holds a timely tree."""
+    return bool((graph.earliest <= graph.deadline).all())
 
 
 def arcs_of(parents: Array) -> Array:
@@ -81,10 +101,21 @@ def shortest_paths(arcs: Array, along: Adjacency, lengths: Array, start: int = R
 
     It gives the distances from `start` along a graph's `leaving`, and those to `start` along its `entering`.
     """
-    nodes = len(along.first) - 1
-    distance, parents = np.full(nodes, np.inf), np.full(nodes, NONE)
-    _dijkstra(arcs, along, np.array(lengths), start, new_queue(nodes, len(arcs)), distance, parents)
-    return distance, parents
+    distance = np.full(len(along.first) - 1, np.inf)
+    distance[start] = 0.0
+    return _spread(arcs, along, lengths, distance)
+
+
+def distances_to(graph: Graph, lengths: Array, tolls: Array) -> Array:
+    """For each node, the least sum of a path from it and the toll at that path's end."""
+    return _spread(graph.arcs, graph.entering, lengths, tolls.copy())[0]
+
+
+def along(graph: Graph, parents: Array, lengths: Array) -> Array:
+    """The length of each node's path in a tree, or infinity."""
+    in_tree = np.full(len(graph.arcs), np.inf)
+    in_tree[arcs_of(parents)] = lengths[arcs_of(parents)]
+    return shortest_paths(graph.arcs, graph.leaving, in_tree)[0]
 
 
 def with_twins(graph: Graph, chosen: Array) -> Array:
@@ -109,6 +140,12 @@ def paths_to(graph: Graph, parents: Array, nodes: Array) -> Array:
     kept = np.full(len(parents), NONE, np.int64)
     _copy_paths(graph.arcs, parents, nodes.astype(np.int64), kept)
     return kept
+
+
+def _spread(arcs: Array, along: Adjacency, lengths: Array, distance: Array) -> tuple[Array, Array]:
+    parents = np.full(len(distance), NONE)
+    _dijkstra(arcs, along, np.array(lengths), new_queue(len(distance), len(arcs)), distance, parents)
+    return distance, parents
 
 
 def _adjacency(arcs: Array, end: str, nodes: int) -> Adjacency:
@@ -136,13 +173,12 @@ def _sort_by_node(arcs: Array, ends: Array, adjacency: Adjacency) -> None:
 
 
 @kernel
-def _dijkstra(
-    arcs: Array, along: Adjacency, lengths: Array, start: int, queue: Queue, distance: Array, parents: Array
-) -> None:
+def _dijkstra(arcs: Array, along: Adjacency, lengths: Array, queue: Queue, distance: Array, parents: Array) -> None:
     # The queue orders by its first key and then its second: here, by length and then cost.
     clear(queue)
-    distance[start] = 0.0
-    offer(queue, start, 0.0, 0.0, NONE, NONE)
+    for node in range(len(distance)):
+        if distance[node] < np.inf:
+            offer(queue, node, distance[node], 0.0, NONE, NONE)
     while True:
         index = take(queue)
         if index == NONE:

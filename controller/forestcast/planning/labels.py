@@ -60,6 +60,28 @@ def offer(queue: Queue, node: int, cost: float, time: float, arc: int, previous:
         return
     if cost <= seen.waiting_cost:
         seen.waiting_cost, seen.waiting_time = cost, time
+    push(queue, node, cost, time, arc, previous)
+
+
+@step
+def take(queue: Queue) -> int:
+    """The cheapest waiting label that is quicker than all taken at its node before, or NONE."""
+    tally = queue.tally[0]
+    while tally.waiting:
+        index = pop(queue)
+        label = queue.labels[index]
+        seen = queue.seen[label.node]
+        if label.time < seen.to_beat:
+            seen.taken += 1
+            seen.to_beat = label.time - (tally.horizon / SPACED_LABELS if seen.taken >= EXACT_LABELS else 0.0)
+            return index
+    return NONE
+
+
+@step
+def push(queue: Queue, node: int, cost: float, time: float, arc: int, previous: int) -> None:
+    """Queue a label whatever is known. There must be room."""
+    tally = queue.tally[0]
     label = queue.labels[tally.made]
     label.cost, label.time, label.node, label.arc, label.previous = cost, time, node, arc, previous
     place = tally.waiting
@@ -72,26 +94,19 @@ def offer(queue: Queue, node: int, cost: float, time: float, arc: int, previous:
 
 
 @step
-def take(queue: Queue) -> int:
-    """The cheapest waiting label that is quicker than all taken at its node before, or NONE."""
+def pop(queue: Queue) -> int:
+    """The cheapest waiting label. There must be one."""
     tally, heap = queue.tally[0], queue.heap
-    while tally.waiting:
-        tally.waiting -= 1
-        first, last, place = heap[0], heap[tally.waiting], 0
-        while 2 * place + 1 < tally.waiting:
-            left = 2 * place + 1
-            child = left + (left + 1 < tally.waiting and _precedes(queue.labels, heap[left + 1], heap[left]))
-            if not _precedes(queue.labels, heap[child], last):
-                break
-            heap[place], place = heap[child], child
-        heap[place] = last
-        label = queue.labels[first]
-        seen = queue.seen[label.node]
-        if label.time < seen.to_beat:
-            seen.taken += 1
-            seen.to_beat = label.time - (tally.horizon / SPACED_LABELS if seen.taken >= EXACT_LABELS else 0.0)
-            return first
-    return NONE
+    tally.waiting -= 1
+    first, last, place = heap[0], heap[tally.waiting], 0
+    while 2 * place + 1 < tally.waiting:
+        left = 2 * place + 1
+        child = left + (left + 1 < tally.waiting and _precedes(queue.labels, heap[left + 1], heap[left]))
+        if not _precedes(queue.labels, heap[child], last):
+            break
+        heap[place], place = heap[child], child
+    heap[place] = last
+    return first
 
 
 @step

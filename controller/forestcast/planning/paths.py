@@ -34,11 +34,8 @@ def combine(graph: Graph, entries: Array, chosen: Array, origin: Array) -> Array
 
 
 @step
-def next_reached(graph: Graph, queue: Queue, wanted: Array, reach: float) -> int:
-    """Search on, up to a cost of `reach`, until a node is reached by the time that `wanted` gives for it.
-
-    Returns the label, or NONE.
-    """
+def _next_reached(graph: Graph, queue: Queue, wanted: Array) -> int:
+    """Search on until a node is reached by the time that `wanted` gives for it. Returns the label, or NONE."""
     first = graph.leaving.first
     while True:
         index = take(queue)
@@ -47,8 +44,6 @@ def next_reached(graph: Graph, queue: Queue, wanted: Array, reach: float) -> int
         label = queue.labels[index]
         for number in graph.leaving.arcs[first[label.node] : first[label.node + 1]]:
             arc = graph.arcs[number]
-            if label.cost + arc.cost > reach:
-                break
             if label.time + arc.delay <= queue.tally[0].horizon:
                 offer(queue, arc.head, label.cost + arc.cost, label.time + arc.delay, number, index)
         if label.time <= wanted[label.node] < np.inf:
@@ -73,7 +68,7 @@ def _spread(
         arc = graph.arcs[entry]
         offer(queue, arc.head, 0.0, graph.earliest[arc.tail] + arc.delay, entry, NONE)
     for _ in range(terminals):
-        index = next_reached(graph, queue, wanted, np.inf)
+        index = _next_reached(graph, queue, wanted)
         if index != NONE:
             terminal = queue.labels[index].node
             wanted[terminal], origin[terminal] = np.inf, choose_path(queue, index, chosen)
