@@ -1,110 +1,90 @@
-"""`exact`: the optimum with its proof, or else the best tree found in time and a lower bound."""
+"""`exact`: the optimum with its proof, or else the best tree found in time and a lower bound. Exponential time."""
 
-import math
 import time
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from forestcast.planning import refine
-from forestcast.planning.admission import Quota
-from forestcast.planning.ascent import dual_ascent
+from forestcast.planning.admission import overdrawn
+from forestcast.planning.ascent import Ascent
+from forestcast.planning.bound import Incumbent
+from forestcast.planning.budget import Budget
 from forestcast.planning.compiled import Array
-from forestcast.planning.graph import Graph, arcs_of, cost_of, paths_to, shortest_paths, terminals_of, usable
-from forestcast.planning.program import Program, grain_of
+from forestcast.planning.cuts import CutProgram, promising_slots
+from forestcast.planning.flows import flow_arcs, solve_flows
+from forestcast.planning.graph import arcs_of, terminals_of, with_twins, without
+from forestcast.planning.layers import Layers, layered, presses, timeless
+from forestcast.planning.refine import refine, refined
+from forestcast.planning.result import Stop
 from forestcast.planning.task import Solution, Task
 
-MOST_FLOWS = 300_000
-"""A program with more flow variables is not built. It would take gigabytes, and HiGHS would overrun its time."""
-_MOST_PAIRS = 200_000_000
-"""Of a terminal and an arc: each takes a byte."""
-_TOLERANCE = 1e-9
+MOST_FLOWS = 50_000
+MOST_SLOTS = 1_000_000
+"""A larger program is not built. It would take gigabytes, and HiGHS would overrun its time."""
 
-
-class Proof(NamedTuple):
-    parents: Array
-    lower_bound: float
-    optimal: bool
+_ASCENTS = 8
+_ASCENT_WORK = 40_000_000
+_NOTED_SLOTS = 4_000_000
+_MANY_ARCS, _MORE_EFFORT = 1000, 10
+"""While so many arcs are in question, a better tree rules out more of them than a program would in the same time."""
 
 
 def solve(task: Task) -> Solution:
-    proof = exact(task.graph, task.quotas, refine.solve(task).parents, task.until)
-    return Solution(proof.parents, proof.lower_bound)
+    start = refined(task, task.until)
+    best, fitted = Incumbent(task.graph, start.parents, start.lower_bound or 0.0), True
+    if _goes_on(task, best) and not presses(task.graph, best.parents):
+        # If the cheapest of all trees is in time, which it may well be, the far smaller program without time will do.
+        fitted = _prove(task, best, timeless(layered(task.graph)), patient=False)
+    if fitted and _goes_on(task, best):
+        fitted = _prove(task, best, layered(task.graph), patient=True)
+    if best.proven:
+        return Solution(best.parents, best.cost)
+    stop: Stop = "size_limit" if not fitted else "solver_error" if _goes_on(task, best) else "time_limit"
+    return Solution(best.parents, best.lower_bound, stop)
 
 
-def exact(graph: Graph, quotas: list[Quota], start: Array, until: float) -> Proof:
-    """Improve on the tree `start` and prove it, stopping when `time.monotonic` reaches `until`. Exponential time.
-
-    Each terminal's flow gets only the arcs that are on some timely path to it, and that dual ascent cannot rule out
-    of every tree cheaper than `start`. Often none is left to decide, and no program is needed.
-    """
-    terminals, costs = terminals_of(graph), usable(graph, "cost")
-    grain = grain_of(costs[costs < np.inf])
-
-    def judged(parents: Array, bound: float) -> Proof:
-        cost, bound = cost_of(graph, parents), bound * (1 - _TOLERANCE)
-        bound = grain * math.ceil(bound / grain - 1e-6) if grain else bound
-        return Proof(parents, cost, True) if bound >= cost * (1 - 2 * _TOLERANCE) else Proof(parents, bound, False)
-
-    proof = judged(start, shortest_paths(graph.arcs, graph.leaving, costs)[0][terminals].max())
-    if proof.optimal or (timely := _timely_arcs(graph, terminals, until)) is None:
-        return proof
-    paid, reduced = dual_ascent(graph, terminals, timely)
-    proof = judged(start, max(paid, proof.lower_bound))
-    room = cost_of(graph, start) * (1 + _TOLERANCE) - grain - paid
-    if proof.optimal or (own_arcs := _promising_arcs(graph, terminals, timely, reduced, room, start, until)) is None:
-        return proof
-
-    program = Program(graph, terminals, own_arcs, quotas)
-    while (left_s := until - time.monotonic()) > 0:
-        parents, bound, finished = program.solve(start, left_s)
-        bound = max(cost_of(graph, parents) if finished else bound, proof.lower_bound)
-        if not len(late := _late_path(graph, parents, terminals)):
-            return judged(parents if cost_of(graph, parents) < cost_of(graph, start) else start, bound)
-        # Late by less than the solver's tolerance.
-        program.allow_at_most(len(late) - 1, late)
-        proof = judged(start, bound)
-    return proof
+def _goes_on(task: Task, best: Incumbent) -> bool:
+    return not best.proven and time.monotonic() < task.until
 
 
-def _through(graph: Graph, lengths: Array, terminal: int, from_root: Array) -> Array:
-    """For each arc, the length of the shortest way from the root over that arc to the terminal."""
-    onward = shortest_paths(graph.arcs, graph.entering, lengths, terminal)[0]
-    return from_root[graph.arcs["tail"]] + lengths + onward[graph.arcs["head"]]
+def _prove(task: Task, best: Incumbent, layers: Layers, *, patient: bool) -> bool:
+    """Improve the tree and the bound. False if the program would be too large."""
+    ascent = _best_ascent(task, best, layers)
+    if best.promising.sum() > _MANY_ARCS:
+        _search(task, best, _MORE_EFFORT, np.flatnonzero(best.promising))
+    if not _goes_on(task, best):
+        return True
+    # Layers that are wider than a unit let late paths through, which flows do not.
+    if layers.width > 1 and (own_arcs := flow_arcs(best, ascent, MOST_FLOWS, task.until)):
+        solve_flows(best, own_arcs, task.quotas, task.until)
+    elif len(slots := promising_slots(best, layers, ascent)) > MOST_SLOTS:
+        return False
+    elif _goes_on(task, best):
+        program = CutProgram(best, layers, slots, task.quotas, partial(_search, task, best, 1))
+        program.solve(ascent.cuts, task.until, patient=patient)
+    return True
 
 
-def _timely_arcs(graph: Graph, terminals: Array, until: float) -> Array | None:
-    """A mask of arcs for each terminal. None if time or memory would run out."""
-    if len(terminals) * len(graph.arcs) > _MOST_PAIRS:
-        return None
-    timely = np.empty((len(terminals), len(graph.arcs)), np.bool_)
-    for mask, terminal in zip(timely, terminals, strict=True):
-        if time.monotonic() > until:
-            return None
-        delays = np.where(graph.arcs["tail"] == terminal, np.inf, graph.arcs["delay"])
-        mask[:] = _through(graph, delays, terminal, graph.earliest) <= graph.deadline[terminal]
-    return timely
+def _best_ascent(task: Task, best: Incumbent, layers: Layers) -> Ascent:
+    shuffler, terminals = np.random.default_rng(task.request.seed), terminals_of(task.graph)
+
+    def ascend() -> Ascent:
+        return best.ascend(layers, shuffler.permutation(terminals), Budget(_ASCENT_WORK, task.until), _NOTED_SLOTS)
+
+    found = ascend()
+    for _ in range(_ASCENTS - 1):
+        if _goes_on(task, best):
+            found = max(found, ascend(), key=lambda ascent: ascent.paid)
+    return found
 
 
-def _promising_arcs(
-    graph: Graph, terminals: Array, timely: Array, reduced: Array, room: float, start: Array, until: float
-) -> list[Array] | None:
-    """For each terminal, its path in `start` and the timely arcs of paths whose reduced cost is within `room`."""
-    own_arcs, flows = [], 0
-    for mask, terminal in zip(timely, terminals, strict=True):
-        lengths = np.where(mask, reduced, np.inf)
-        promising = _through(graph, lengths, terminal, shortest_paths(graph.arcs, graph.leaving, lengths)[0]) <= room
-        promising[arcs_of(paths_to(graph, start, np.array([terminal])))] = True
-        own_arcs.append(np.flatnonzero(promising))
-        flows += len(own_arcs[-1])
-        if flows > MOST_FLOWS or time.monotonic() > until:
-            return None
-    return own_arcs
-
-
-def _late_path(graph: Graph, parents: Array, terminals: Array) -> Array:
-    """The arcs to one terminal that the tree serves late. Empty if there is none."""
-    delays = np.full(len(graph.arcs), np.inf)
-    delays[arcs_of(parents)] = graph.arcs["delay"][arcs_of(parents)]
-    late = shortest_paths(graph.arcs, graph.leaving, delays)[0][terminals] > graph.deadline[terminals]
-    return arcs_of(paths_to(graph, parents, terminals[late][:1]))
+def _search(task: Task, best: Incumbent, effort: float, arcs: Array) -> None:
+    """Look for a better tree among these links and those of the best."""
+    if not _goes_on(task, best):
+        return
+    chosen = np.zeros(len(task.graph.arcs), np.bool_)
+    chosen[arcs] = chosen[arcs_of(best.parents)] = True
+    part = without(task.graph, ~with_twins(task.graph, chosen))
+    parents, _ = refine(part, best.parents, effort, task.request.seed + 1, task.until)
+    if not overdrawn(task.quotas, parents):
+        best.offer(parents)

@@ -17,6 +17,7 @@ from forestcast.planning.limits import Limits
 from forestcast.planning.problem import resolve
 from forestcast.planning.protection.checker import check_protection
 from forestcast.planning.protection.protect import protect
+from forestcast.planning.refine import load_kernels
 from forestcast.planning.request import Request, parse_request
 from forestcast.planning.result import Plan
 from forestcast.planning.stages import StageGraph, tidy
@@ -69,6 +70,7 @@ def warm_up() -> None:
     network = Network(links=(Link("a", "b", 1), Link("b", "c", 1), Link("a", "c", 1)))
     request = {"source": "a", "receivers": ["b", "c"], "delay_bound_ms": 3}
     graft(network, request, plan(network, request))
+    load_kernels(StageGraph(resolve(network, parse_request(request))).graph)
 
 
 def _solved(task: Task, limits: Limits, mbps: float | None) -> Plan:
@@ -79,12 +81,14 @@ def _solved(task: Task, limits: Limits, mbps: float | None) -> Plan:
     result = task.stages.to_plan(name, solution.parents)
     if solution.lower_bound is not None:
         gap = cost_of(task.graph, solution.parents) - solution.lower_bound
-        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0)
+        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0, stopped_by=solution.stopped_by)
     if not protecting:
         return result
     protected = protect(task.stages, task.request, solution.parents, limits, task.quotas, mbps=mbps)
     if result.lower_bound is None:
         return protected
-    # No protected tree costs less than the cheapest of all trees, so the bound stands.
-    optimal = protected.cost <= (result.cost if result.optimal else result.lower_bound)
-    return replace(protected, lower_bound=min(result.lower_bound, protected.cost), optimal=optimal)
+    # No protected tree costs less than the cheapest of all trees, so the bound stands. But a plan that leaves a
+    # receiver unprotected is not proven best, since a costlier one may protect more.
+    optimal = protected.cost <= result.lower_bound and all(receiver.protected for receiver in protected.receivers)
+    bound = min(result.lower_bound, protected.cost)
+    return replace(protected, lower_bound=bound, optimal=optimal, stopped_by=None if optimal else result.stopped_by)

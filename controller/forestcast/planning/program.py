@@ -1,104 +1,70 @@
-"""The paper's integer program (its section 3.2) on the stage graph, for HiGHS.
+"""What the two programs of `exact` share: a HiGHS model whose first columns choose the arcs of a tree."""
 
-    minimise    sum of cost[a] x[a]                        x[a] is 1 if arc a is in the tree
-    such that   f[t] is a unit flow from the root to t     (1) to (4), for each terminal t
-                sum of delay[a] f[t, a] <= deadline[t]     (5)
-                f[t, a] <= x[a]                            (6)
-                at most one x enters a node, and one that enters a non-terminal also leaves it
-
-The last line is added. It makes x a tree, so each flow is one path and need not be declared whole.
-"""
-
-import math
+import time
 
 import highspy
 import numpy as np
 
 from forestcast.planning.admission import Quota
 from forestcast.planning.compiled import Array
-from forestcast.planning.graph import ROOT, Graph, arcs_of, paths_to
+from forestcast.planning.graph import ROOT, Graph, along, arcs_of, paths_to, terminals_of
 from forestcast.planning.labels import NONE
 
-_NOISE = 2e-9
-"""More than the rounding of a delay to ticks."""
 
+class TreeModel:
+    """Column i is 1 if `arcs[i]` is in the tree. An arc may have several.
 
-def grain_of(values: Array) -> float:
-    """The greatest decimal, of up to six places, that all values are whole multiples of. 0 if there is none."""
-    millionths = np.round(values * 1e6)
-    if not len(values) or values.max() > 1e9 or np.abs(millionths / 1e6 - values).max() > _NOISE:
-        return 0.0
-    return int(np.gcd.reduce(millionths.astype(np.int64))) / 1e6
+    At most one enters a node, and one that enters a non-terminal also leaves it. The first rows count the arcs into
+    each of `nodes`.
+    """
 
-
-class Program:
-    """The columns are x for each arc in play, then f for each terminal's own arcs in turn."""
-
-    def __init__(self, graph: Graph, terminals: Array, own_arcs: list[Array], quotas: list[Quota]) -> None:
-        self._graph, self._terminals, self._own_arcs = graph, terminals, own_arcs
-        self._arcs = np.unique(np.concatenate(own_arcs))
-        self._x = np.full(len(graph.arcs), NONE)
-        self._x[self._arcs] = np.arange(len(self._arcs))
-        self._highs = highspy.Highs()
-        for option, value in ("output_flag", False), ("mip_rel_gap", 0.0):
-            self._highs.setOptionValue(option, value)
-        x = self._add_columns(len(self._arcs))
-        self._highs.changeColsCost(len(x), x, graph.arcs["cost"][self._arcs])
-        self._highs.changeColsIntegrality(len(x), x, np.full(len(x), highspy.HighsVarType.kInteger.value, np.uint8))
-        self._add_tree_rows()
-        for terminal, arcs in zip(terminals, own_arcs, strict=True):
-            self._add_flow(terminal, arcs)
-        for room, shares in quotas:
-            self.allow_at_most(room, np.array([arc for share in shares for arc in share], np.int64))
-
-    def allow_at_most(self, count: int, arcs: Array) -> None:
-        columns = arcs_of(self._x[arcs])
-        self._highs.addRow(-np.inf, max(count, 0), len(columns), columns, np.ones(len(columns)))
-
-    def solve(self, start: Array, time_limit_s: float) -> tuple[Array, float, bool]:
-        """The best tree found from `start`, a lower bound, and whether the search ran to its end."""
-        graph, solution = self._graph, highspy.HighsSolution()
-        paths = (paths_to(graph, start, np.array([terminal])) for terminal in self._terminals)
-        values = [np.isin(self._arcs, start), *map(np.isin, self._own_arcs, paths)]
-        solution.col_value = np.concatenate(values).astype(np.float64).tolist()
-        self._highs.setSolution(solution)
-        self._highs.setOptionValue("time_limit", time_limit_s)
-        self._highs.run()
-        info, finished = self._highs.getInfo(), self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            return start, -np.inf, False
-        chosen = self._arcs[np.array(self._highs.getSolution().col_value[: len(self._arcs)]) > 0.5]
-        parents = np.full(len(start), NONE)
-        parents[graph.arcs["head"][chosen]] = chosen
-        return paths_to(graph, parents, self._terminals), info.mip_dual_bound, finished
-
-    def _add_tree_rows(self) -> None:
-        arcs, x = self._graph.arcs[self._arcs], self._x[self._arcs]
-        self._add_rows(-np.inf, 1, (arcs["head"], x, 1))
-        passing = self._graph.deadline == np.inf
+    def __init__(self, graph: Graph, arcs: Array, quotas: list[Quota]) -> None:
+        self.graph, self.arcs, self.highs = graph, arcs, highspy.Highs()
+        self.highs.setOptionValue("output_flag", False)
+        x, tails, heads = self.add_columns(len(arcs)), graph.arcs["tail"][arcs], graph.arcs["head"][arcs]
+        costs = graph.arcs["cost"][arcs]
+        self.unit = min(float(np.median(costs[costs > 0])), 1.0) if costs.any() else 1.0
+        """Of the objective. Small costs are scaled up, or the solver's tolerances would swallow them."""
+        self.highs.changeColsCost(len(x), x, costs / self.unit)
+        self.nodes = np.unique(heads)
+        self.add_rows(-np.inf, 1, (heads, x, 1))
+        passing = graph.deadline == np.inf
         passing[ROOT] = False
-        into, out_of = passing[arcs["head"]], passing[arcs["tail"]]
-        self._add_rows(-np.inf, 0, (arcs["head"][into], x[into], 1), (arcs["tail"][out_of], x[out_of], -1))
+        into, out_of = passing[heads], passing[tails]
+        self.add_rows(-np.inf, 0, (heads[into], x[into], 1), (tails[out_of], x[out_of], -1))
+        for room, shares in quotas:
+            self._allow_at_most(room, np.array([arc for share in shares for arc in share], np.int64))
 
-    def _add_flow(self, terminal: int, own: Array) -> None:
-        arcs, f = self._graph.arcs[own], self._add_columns(len(own))
-        arriving, onward = arcs["head"] == terminal, arcs["tail"] != ROOT
-        self._add_rows(1, 1, (arcs["head"][arriving], f[arriving], 1))
-        self._add_rows(0, 0, (arcs["head"][~arriving], f[~arriving], 1), (arcs["tail"][onward], f[onward], -1))
-        self._add_rows(-np.inf, 0, (own, f, 1), (own, self._x[own], -1))
-        deadline = self._graph.deadline[terminal]
-        if arcs["delay"].sum() > deadline:
-            # In whole grains, the solver's tolerance cannot let in a path that only just misses the strict bound.
-            grain = grain_of(arcs["delay"])
-            delays = np.round(arcs["delay"] / grain) if grain else arcs["delay"]
-            self._highs.addRow(-np.inf, math.floor(deadline / grain) if grain else deadline, len(f), f, delays)
+    def run(self, until: float) -> highspy.HighsModelStatus:
+        if (left_s := until - time.monotonic()) <= 0:
+            return highspy.HighsModelStatus.kTimeLimit
+        self.highs.setOptionValue("time_limit", self._clock_s() + left_s)
+        self.highs.run()
+        return self.highs.getModelStatus()
 
-    def _add_columns(self, count: int) -> Array:
-        first = self._highs.getNumCol()
-        self._highs.addVars(count, np.zeros(count), np.ones(count))
+    def values(self) -> Array:
+        return np.array(self.highs.getSolution().col_value[: len(self.arcs)])
+
+    def timely_tree(self, chosen: Array) -> Array | None:
+        """The tree of the arcs that a whole solution has chosen. If it is late, a late path is forbidden instead.
+
+        It can be late by less than the solver's tolerance, or than the width of a layer.
+        """
+        graph, parents = self.graph, np.full(len(self.graph.deadline), NONE)
+        parents[graph.arcs["head"][chosen]] = chosen
+        terminals = terminals_of(graph)
+        late = terminals[along(graph, parents, graph.arcs["delay"])[terminals] > graph.deadline[terminals]]
+        for terminal in late:
+            path = arcs_of(paths_to(graph, parents, np.array([terminal])))
+            self._allow_at_most(len(path) - 1, path)
+        return None if len(late) else paths_to(graph, parents, terminals)
+
+    def add_columns(self, count: int) -> Array:
+        first = self.highs.getNumCol()
+        self.highs.addVars(count, np.zeros(count), np.ones(count))
         return np.arange(first, first + count)
 
-    def _add_rows(self, lower: float, upper: float, *terms: tuple[Array, Array, int]) -> None:
+    def add_rows(self, lower: float, upper: float, *terms: tuple[Array, Array, int]) -> None:
         """A term is (keys, columns, coefficient). There is one row for each key, of the columns that have it."""
         keys = np.concatenate([keys for keys, _, _ in terms])
         columns = np.concatenate([columns for _, columns, _ in terms])
@@ -106,4 +72,12 @@ class Program:
         order = np.argsort(keys, kind="stable")
         starts = np.unique(keys[order], return_index=True)[1]
         bounds = np.full(len(starts), float(lower)), np.full(len(starts), float(upper))
-        self._highs.addRows(len(starts), *bounds, len(order), starts, columns[order], values[order])
+        self.highs.addRows(len(starts), *bounds, len(order), starts, columns[order], values[order])
+
+    def _clock_s(self) -> float:
+        """What HiGHS holds against its time limit: a linear program counts all its runs, an integer one the last."""
+        return 0.0 if len(self.highs.getLp().integrality_) else self.highs.getRunTime()
+
+    def _allow_at_most(self, count: int, arcs: Array) -> None:
+        columns = np.flatnonzero(np.isin(self.arcs, arcs))
+        self.highs.addRow(-np.inf, max(count, 0), len(columns), columns, np.ones(len(columns)))

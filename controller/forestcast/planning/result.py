@@ -1,12 +1,14 @@
 """A plan: one delay-bounded tree in the stage graph, as plain data."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 from forestcast.errors import Unprotected
 
 if TYPE_CHECKING:
     import networkx
+
+Stop = Literal["time_limit", "size_limit", "solver_error"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,9 +84,12 @@ class Plan:
     visits: tuple[Visit, ...]
     receivers: tuple[Delivery, ...]
     lower_bound: float | None = None
+    """No plan for the same request costs less. Only from `refine` and `exact`, and only until the plan is edited."""
     optimal: bool | None = None
     detours: tuple[Detour, ...] | None = None
     """None unless the request asks for protection."""
+    stopped_by: Stop | None = None
+    """Why `exact` ended without a proof."""
 
     @property
     def servers(self) -> tuple[str, ...]:
@@ -103,6 +108,9 @@ class Plan:
     def longest_ms(self) -> float:
         """No packet is on its way for longer, even by detours."""
         return self.max_delay_ms + (sum(detour.delay_ms for detour in self.detours) if self.detours else 0)
+
+    def without_proof(self) -> "Plan":
+        return replace(self, lower_bound=None, optimal=None, stopped_by=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as the API and `forestcast plan --json` give it."""
@@ -126,6 +134,7 @@ class Plan:
                 for r in self.receivers
             ],
             **proof,
+            **({"stopped_by": self.stopped_by} if self.stopped_by else {}),
             **detours,
         }
 

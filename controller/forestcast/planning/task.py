@@ -8,6 +8,7 @@ from forestcast.planning.admission import Quota, within
 from forestcast.planning.compiled import Array
 from forestcast.planning.graph import Graph
 from forestcast.planning.request import Request
+from forestcast.planning.result import Stop
 from forestcast.planning.stages import StageGraph
 
 
@@ -37,3 +38,4 @@ class Solution(NamedTuple):
     """For each node of the graph, the arc that enters it, or NONE."""
     lower_bound: float | None = None
     """No tree in the graph costs less. The tree's own cost, if that is proven to be the least."""
+    stopped_by: Stop | None = None

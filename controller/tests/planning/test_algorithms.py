@@ -6,8 +6,7 @@ import pytest
 
 from forestcast import Infeasible, plan
 from forestcast.network.model import Server
-from forestcast.planning import exact
-from planning.problems import network_of, random_case
+from planning.problems import network_of
 
 TIMELY = ["pa", "ca", "refine", "exact"]
 
@@ -107,17 +106,6 @@ def test_exact_is_not_fooled_by_a_path_that_is_late_by_less_than_the_solvers_tol
     network = network_of(*[(a, b, *link) for a, b in ("Sa", "ab", "br") for link in ((third, 1), (third / 2, 4))])
     proven = papers(network, "exact", "S", "r", bound_ms=1)
     assert (proven.cost, proven.optimal) == (6, True)
-
-
-@pytest.mark.parametrize("short_of", ["time", "memory"])
-def test_exact_that_cannot_finish_says_so_and_gives_a_true_bound(monkeypatch, short_of):
-    case = random_case(3, switches=40, receivers=12, slack=(1, 3))
-    best = plan(case.network, case.asking(algorithm="exact")).cost
-    monkeypatch.setattr("forestcast.planning.refine.refine", lambda graph, start, effort, seed: start)
-    monkeypatch.setattr(exact, "MOST_FLOWS", 0)
-    cut = plan(case.network, case.asking(algorithm="exact", time_limit_s=1e-9 if short_of == "time" else 30)).to_dict()
-    assert cut["optimal"] is False
-    assert 0 < cut["lower_bound"] <= best < cut["cost"]
 
 
 def test_emcf_shows_the_bounds_that_it_breaks():

@@ -30,7 +30,7 @@ def test_a_join_branches_off_the_tree_and_a_leave_takes_its_branch_away():
     first = plan(NETWORK, asking("a"))
     joined = graft(NETWORK, asking("a", "c"), first)
     assert ports(joined) == [1, 3, 5]
-    assert graft(NETWORK, asking("a"), joined) == first
+    assert graft(NETWORK, asking("a"), joined) == first.without_proof()
 
 
 def test_a_join_goes_round_a_slow_kept_path_rather_than_move_it():

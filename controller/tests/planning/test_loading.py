@@ -42,3 +42,20 @@ def test_kernels_run_where_the_package_cannot_be_written(tmp_path, home_is_writa
     places = {"PYTHONPATH": str(tmp_path), "XDG_CACHE_HOME": str(cache), "NUMBA_CACHE_DIR": ""}
     assert python("import lone; print(lone.run())", **places) == "7"
     assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable
+
+
+def test_warming_up_loads_every_kernel_that_a_hard_plan_needs():
+    code = """
+import itertools, sys, forestcast
+from numba.extending import is_jitted
+from forestcast.planning.planner import warm_up
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("forestcast.planning")]
+    return sum(len(value.signatures) for module in modules for value in vars(module).values() if is_jitted(value))
+warm_up()
+before, pairs = loaded(), itertools.combinations(range(30), 2)
+links = [{"a": f"n{a}", "b": f"n{b}", "delay_ms": 1, "cost": 100 + (a * a + 7 * b * b) % 89} for a, b in pairs]
+request = {"source": "n0", "receivers": [f"n{n}" for n in range(1, 30)], "delay_bound_ms": 2.5, "effort": 0.01}
+print(forestcast.plan({"links": links}, request).optimal, loaded() - before)
+"""
+    assert python(code) == "False 0"

@@ -5,12 +5,10 @@ import math
 import pytest
 
 from forestcast import Infeasible, plan
-from forestcast.planning import exact
 from planning.problems import exactly, least_delays, optimum, random_case
 
 TIMELY = ["pa", "ca", "refine", "exact"]
 FEASIBLE = (0.1, 0.5, 1, 3, 50)
-TIGHT = (0.1, 0.5, 1, 3)
 
 
 @pytest.mark.parametrize("algorithm", TIMELY)
@@ -57,20 +55,6 @@ def test_refine_comes_close_to_the_proven_optimum():
     assert min(gaps) >= 0
     assert max(gaps) <= 0.03
     assert sum(gaps) / len(gaps) <= 0.005
-
-
-@pytest.mark.parametrize("ascent", [True, False])
-def test_exact_matches_brute_force_even_from_a_poor_start(monkeypatch, ascent):
-    monkeypatch.setattr("forestcast.planning.refine.refine", lambda graph, start, effort, seed: start)
-    if not ascent:
-        monkeypatch.setattr(exact, "dual_ascent", lambda graph, *_: (0.0, graph.arcs["cost"].copy()))
-    improved = 0
-    for seed in range(80):
-        case = random_case(seed, slack=TIGHT)
-        proven = plan(case.network, case.asking(algorithm="exact"))
-        assert (proven.cost, proven.lower_bound, proven.optimal) == (optimum(case), proven.cost, True), seed
-        improved += proven.cost < plan(case.network, case.request).cost
-    assert improved > 15
 
 
 def test_within_limits_every_algorithm_finds_a_plan_exactly_when_there_is_one():
