@@ -11,6 +11,7 @@ from forestcast.network.units import Flag
 from forestcast.network.validation import Spec
 from forestcast.planning.algorithms import ALGORITHMS
 from forestcast.planning.request import Group, Request
+from forestcast.planning.result import Stop
 
 MAX_PAGE = 10_000
 
@@ -99,8 +100,9 @@ class Plan(_Answer):
     servers: list[str]
     links: list[PlanLink]
     receivers: list[PlanReceiver]
-    lower_bound: float | None = Field(None, description="From `exact`: no plan costs less.")
-    optimal: bool | None = Field(None, description="From `exact`: whether the optimum is proven.")
+    lower_bound: float | None = Field(None, description="From `refine` and `exact`: no plan costs less.")
+    optimal: bool | None = Field(None, description="With `lower_bound`: whether the optimum is proven.")
+    stopped_by: Stop | None = Field(None, description="Why `exact` ended without a proof.")
 
 
 Session = _answer("Session", views.SessionView, request=Request, plan=Plan)

@@ -93,7 +93,9 @@ def _compare(network: "Network", request: "Request") -> list[dict[str, Any]]:
 def _load_kernels() -> None:
     """Run each algorithm on a small case, so that compiling or loading it is no part of its time."""
     import forestcast
+    from forestcast.planning.planner import warm_up
 
+    warm_up()
     links = [{"a": a, "b": b, "delay_ms": 1} for a, b in ("ab", "bc", "cd", "da")]
     ring = forestcast.load_network({"links": links})
     for algorithm in ALGORITHMS:

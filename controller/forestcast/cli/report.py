@@ -3,6 +3,7 @@
 It works on `Plan.to_dict()`, so an offline plan and a live session look the same.
 """
 
+import math
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,11 @@ PlanDict = Mapping[str, Any]
 
 _RUN_COLUMNS = 60
 _COLOURS = ("blue", "magenta", "cyan", "yellow", "green")
+_STOPS = {
+    "time_limit": "stopped at the time limit",
+    "size_limit": "stopped: too large to prove",
+    "solver_error": "stopped: the solver failed",
+}
 
 
 @dataclass
@@ -49,13 +55,24 @@ def summary(plan: PlanDict) -> str:
 def remarks(plan: PlanDict) -> list[str]:
     found = []
     if "optimal" in plan:
-        found.append("proven optimal" if plan["optimal"] else f"not proven: lower bound {number(plan['lower_bound'])}")
+        found.append(_proof(plan))
+    if "stopped_by" in plan:
+        found.append(_STOPS[plan["stopped_by"]])
     if late := sum(map(is_late, plan["receivers"])):
         found.append(f"breaks {count(late, 'bound')}")
     if "detours" in plan and plan["receivers"]:
         protected, receivers = sum(receiver["protected"] for receiver in plan["receivers"]), len(plan["receivers"])
         found.append("protected" if protected == receivers else f"protects {protected} of {receivers}")
     return found
+
+
+def _proof(plan: PlanDict) -> str:
+    if plan["optimal"]:
+        return "proven optimal"
+    if plan["lower_bound"] <= 0:
+        return "not proven optimal"
+    tenths = math.ceil(1000 * (plan["cost"] / plan["lower_bound"] - 1) - 1e-9)  # Up, so that "at most" holds.
+    return f"at most {tenths / 10:.1f}% above the optimum"
 
 
 def print_plan(plan: PlanDict) -> None:

@@ -7,6 +7,11 @@ import { clock, compact, count, linkUse, loadTone, ms, percent, plain, rate, som
 const MOST_ROWS = 200;
 const MOST_CAUSES = 5;
 const STATES = ["down", "degraded", "active"];
+const STOPS = {
+  time_limit: "stopped at the time limit",
+  size_limit: "stopped: too large to prove",
+  solver_error: "stopped: the solver failed",
+};
 
 export const sessionLink = (id) => `#session=${encodeURIComponent(id)}`;
 export const problem = (text) => html("p", { class: "problem", role: "alert" }, text);
@@ -98,6 +103,14 @@ export function sessionPanel({ id, state, request, plan, members, problems, hist
   ];
 }
 
+/** The gap is rounded up, so that "at most" holds. */
+function proof({ cost, lower_bound, optimal, stopped_by }) {
+  if (optimal) return "proven optimal";
+  const tenths = Math.ceil(1000 * (cost / lower_bound - 1) - 1e-9);
+  const gap = lower_bound > 0 ? `at most ${(tenths / 10).toFixed(1)}% above the optimum` : "not proven optimal";
+  return stopped_by ? `${gap}, ${STOPS[stopped_by]}` : gap;
+}
+
 /** The receivers stand in order of how near they are to their bounds. */
 export function planPanel(plan, figure) {
   const tones = treeTones(plan);
@@ -119,6 +132,7 @@ export function planPanel(plan, figure) {
       [receivers.length ? `${ms(headroom(receivers[0]))} ms` : "–", "least headroom"],
       figure,
     ),
+    "optimal" in plan && html("p", { class: "hint", id: "proof" }, proof(plan)),
     html("h3", {}, "Delay against bound"),
     receivers.length
       ? html("div", { id: "receivers" }, html("table", {}, receivers.slice(0, MOST_ROWS).map(row)))

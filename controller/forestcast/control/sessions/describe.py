@@ -1,5 +1,6 @@
 """Sessions and the topology as operators see them."""
 
+import math
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any, cast
@@ -9,7 +10,7 @@ from forestcast.control.fabric.lost_links import Loss
 from forestcast.control.fabric.missing_links import missing_links
 from forestcast.control.fabric.topology import Topology, link_id
 from forestcast.control.sessions.health import Health
-from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.model import Layout, Session
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
 from forestcast.control.sessions.views import (
@@ -48,7 +49,7 @@ def describe_session(session: Session, health: Health, notices: list[str]) -> Se
         "id": session.id,
         "state": health.state,
         "request": session.request.to_dict(),
-        "plan": _plan_today(session.layout.plan, health),
+        "plan": _plan_today(session.layout, health),
         "members": list(session.demand.members),
         "problems": [{"receiver": name, "cause": trouble.cause} for name, trouble in health.troubles.items()],
         "notices": notices,
@@ -169,8 +170,12 @@ def _describe_switch(switch: Datapath, topology: Topology) -> SwitchView:
     }
 
 
-def _plan_today(plan: Plan, health: Health) -> dict[str, Any]:
+def _plan_today(layout: Layout, health: Health) -> dict[str, Any]:
     """The plan with today's delays and cost, less the receivers whose path is broken."""
+    plan = layout.plan
+    whole = len(health.delays_ms) == len(plan.receivers) and math.isclose(health.cost, plan.cost)
+    if not whole or layout.basis.forgone_cost is not None:
+        plan = plan.without_proof()
     if health.protection is not None:
         receivers = tuple(health.protection.receivers.values())
         return replace(plan, cost=health.cost, receivers=receivers, detours=plan.detours or ()).to_dict()

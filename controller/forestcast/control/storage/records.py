@@ -40,6 +40,7 @@ def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
             "cost": plan.cost,
             "lower_bound": plan.lower_bound,
             "optimal": plan.optimal,
+            **({"stopped_by": plan.stopped_by} if plan.stopped_by else {}),
             "links": list(map(_hop_row, plan.links)),
             "visits": [(v.server, v.switch, v.stage_in, v.stage_out) for v in plan.visits],
             "receivers": [(r.name, r.delay_ms, r.bound_ms, r.path, r.servers) for r in plan.receivers],
