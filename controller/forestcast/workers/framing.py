@@ -16,18 +16,23 @@ from forestcast.planning.result import Delivery, Hop, Visit
 _PREFIX = 4
 
 
+def _fields_of(kind: Any) -> Callable[[Any], tuple[Any, ...]]:
+    return attrgetter(*(field.name for field in dataclasses.fields(kind)))
+
+
 def _as_shared(kind: Any) -> Callable[[Any], Any]:
     """Pickle's own way with frozen dataclasses takes longer than planning a repair."""
-    fields = attrgetter(*(field.name for field in dataclasses.fields(kind)))
+    fields = _fields_of(kind)
     return lambda value: (shared, (kind, *fields(value)))
 
 
-def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], servers: tuple[str, ...]) -> Delivery:
-    return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), servers)
+def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], *others: Any) -> Delivery:
+    return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), *others)
 
 
 _REDUCERS: dict[type, Any] = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}
-_REDUCERS[Delivery] = lambda one: (_delivery, (one.name, one.delay_ms, one.bound_ms, one.path, one.servers))
+_DELIVERY_FIELDS = _fields_of(Delivery)
+_REDUCERS[Delivery] = lambda one: (_delivery, _DELIVERY_FIELDS(one))
 
 
 class _Pickler(pickle.Pickler):
