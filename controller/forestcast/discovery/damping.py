@@ -28,4 +28,5 @@ class Damping:
 
     def _count(self, ends: Ends, now: float) -> float:
         count, then = self._failures.get(ends, (0.0, now))
-        return count * 0.5 ** ((now - then) / self._timing.flap_half_life_s)
+        # After a stall, a probe may be handled after a failure that it arrived before.
+        return count * 0.5 ** (max(now - then, 0) / self._timing.flap_half_life_s)

@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from discovery.fabric import HOST_PORT, KEY, Fabric, ring_with_chords, triangle
+from forestcast.discovery.damping import Damping
 from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.facts import CONTROLLER_PORT, ECHO_PORT, LiveLink, Place, Port
 from forestcast.discovery.timing import Timing
@@ -210,6 +211,11 @@ class TestFlapDamping:
         assert [self.flap(fabric) for _ in range(7)] == pytest.approx([0.7, 1, 2, 4, 8, 8, 8], abs=0.4)
         fabric.run(500)
         assert self.flap(fabric) < 1
+
+    def test_a_probe_from_before_a_failure_does_not_count_it_many_times(self):
+        damping, ends = Damping(Timing(flap_half_life_s=0.1)), (Place(1, 1), Place(2, 1))
+        damping.failed(ends, 10)
+        assert damping.hold_s(ends, 8.5) == 0
 
     def test_a_link_that_fails_again_while_it_waits_is_never_used(self):
         fabric = Fabric([(1, 2, 5)]).settled()
