@@ -34,7 +34,7 @@ class Protection:
     in_doubt: frozenset[str]
     """Those that lack nothing but a confirmation to be protected."""
     faults: tuple[str, ...]
-    """The detours that are in use or broken, in words."""
+    """The detours that are in use or else, if none is, those that are broken, in words."""
     slowed: frozenset[str]
     """Those that the plan protects, but that a whole detour would now make late."""
 
@@ -57,6 +57,11 @@ class Protection:
 class _Gap(NamedTuple):
     link: _Link
     cause: str
+
+
+class _Faults(NamedTuple):
+    in_use: list[str]
+    broken: list[str]
 
 
 class _Path(NamedTuple):
@@ -98,7 +103,7 @@ def assess_protection(
     layout: Layout, topology: Topology, unconfirmed: Container[int], delays_ms: Mapping[str, float]
 ) -> Protection:
     """`delays_ms` has today's delay of each receiver whose path is whole."""
-    nodes, faults, paths = layout.tree.nodes, list[str](), list[_Path]()
+    nodes, faults, paths = layout.tree.nodes, _Faults([], []), list[_Path]()
     exits: dict[tuple[int, int], _Path] = {}
     for node in nodes:
         path = _Path({}) if node.parent is None else paths[node.parent]
@@ -124,23 +129,24 @@ def assess_protection(
             elif planned.protected and not receiver.protected:
                 slowed.add(name)
         receivers[name] = receiver
-    return Protection(receivers, frozenset(in_doubt), tuple(dict.fromkeys(faults)), frozenset(slowed))
+    in_words = tuple(dict.fromkeys(faults.in_use or faults.broken))
+    return Protection(receivers, frozenset(in_doubt), in_words, frozenset(slowed))
 
 
 def _crossed(
-    path: _Path, topology: Topology, parent: Node, node: Node, unconfirmed: Container[int], faults: list[str]
+    path: _Path, topology: Topology, parent: Node, node: Node, unconfirmed: Container[int], faults: _Faults
 ) -> _Path:
     """The path, one protected link further on."""
     near, far = crossed_ends(parent, node)
     link = tail, head = topology.switches[parent.dpid].name, topology.switches[node.dpid].name
     span, way = topology.spans.get(near), follow_detour(topology, parent, node, unconfirmed)
     if span is None or span.far != far:
-        faults.append(f"link {tail} to {head} is down")
+        faults.in_use.append(f"link {tail} to {head} is down")
         first_step = tail, topology.switches[node.detour[0].dpid].name
         gap = _Gap(first_step, f"link {tail} to {head} is down, and the stream is on its detour")
         return path._replace(gap=path.gap or gap)
     if way.fault is not None:
-        faults.append(f"{way.fault}, which a detour takes")
+        faults.broken.append(f"{way.fault}, which a detour takes")
         return path._replace(gap=path.gap or _Gap(link, f"its detour is broken: {way.fault}"))
     failure = frozenset((near, far))  # A link that is crossed in several stages fails for all of them.
     added_ms = path.added_ms.get(failure, (0.0, link))[0] + way.delay_ms - span.link.delay_ms
