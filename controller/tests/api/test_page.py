@@ -83,6 +83,22 @@ def test_a_cut_link_reroutes_by_events_alone_and_moves_no_switch(api, page):
     assert places(page) == before
 
 
+def test_a_session_that_is_created_with_protection_shows_its_detours_and_worst_delays(api, page):
+    page.open(api.server.url)
+    page.click("#new")
+    page.fill(source="cam", receivers="tv1=20, tv2", chain="firewall, marker", delay_bound_ms="40")
+    page.click("form summary")
+    page.find("[name=protection]").send_keys("best")
+    page.click("[value=create]")
+    page.wait_for("#legend", "detour")
+    (session,) = api.get("/v1/sessions")["sessions"]
+    hops = [hop for detour in session["plan"]["detours"] for hop in detour["links"]]
+    assert set(page.each("path.detour", "e.dataset.crosses")) == {link(api, hop["from"], hop["to"]) for hop in hops}
+    assert page.each(".worst") == [f"{r['worst_delay_ms']:.1f}" for r in session["plan"]["receivers"]]
+    assert len(page.each(".unprotected")) == 1
+    page.wait_for("aside", "1 of 2")
+
+
 def test_a_page_that_is_opened_after_a_failure_shows_it(api, page):
     cut = link(api, "west", "north")
     api.set_link("west", "north", up=False)

@@ -151,6 +151,7 @@ function readRequest(fields, hosts) {
     open_to_joins: fields.open_to_joins.checked,
     ...(text("servers") && { servers: list("servers") }),
     ...(text("bandwidth_mbps") && { bandwidth_mbps: Number(text("bandwidth_mbps")) }),
+    ...(text("protection") && { protection: text("protection") }),
     ...(text("priority") && { priority: Number(text("priority")) }),
   };
 }

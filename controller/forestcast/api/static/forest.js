@@ -6,6 +6,7 @@ const given = new Map();
 /**
  * `flows` has one entry for each crossing of a link, `stops` one for each source, server and receiver.
  * Each has the `tone` (a colour class) of the server that the stream last left, and the `receivers` it leads to.
+ * `detours` has one for each link of each detour, with the `receivers` that it protects.
  */
 export function trace({ plan, problems = [] }, topology) {
   const switches = new Set(topology.switches.map(({ name }) => name));
@@ -40,7 +41,11 @@ export function trace({ plan, problems = [] }, topology) {
     const stop = { role: "unserved", name, at: switchOf(name, topology), tone: "down", receivers: new Set([name]) };
     stops.set(key("receiver", name), stop);
   }
-  return { flows: [...flows.values()], stops: [...stops.values()], tones };
+  const detours = (plan.detours ?? []).flatMap(({ from, to, stage, links }) => {
+    const receivers = flows.get(key(from, to, stage))?.receivers ?? new Set();
+    return links.map((hop) => ({ ...hop, receivers }));
+  });
+  return { flows: [...flows.values()], detours, stops: [...stops.values()], tones };
 }
 
 /** The receivers that get nothing, as against those that are only late. */

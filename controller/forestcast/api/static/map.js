@@ -9,7 +9,7 @@ import { Places } from "./places.js";
 import { drawScene } from "./scene.js";
 import { attachTooltip } from "./tooltip.js";
 
-const NO_FOREST = { flows: [], stops: [], tones: new Map() };
+const NO_FOREST = { flows: [], detours: [], stops: [], tones: new Map() };
 const LOAD_LEGEND = [["light", "under 60% reserved"], ["heavy", "60 to 90%"], ["full", "90% or more"]];
 const SHOW_CHANGE_MS = 15_000;
 const MOST_STRETCH = 1.5;
@@ -115,6 +115,7 @@ export class NetworkMap {
       return [tone, `tree of ${shorten(server)}`];
     });
     const lost = this.#topology.links.some((link) => link.lostAt) ? [["down", "link down"]] : [];
+    if (this.#forest.detours.length) trees.push(["detour", "detour, if a link fails"]);
     const change = this.#before ? [["added", "just added"], ["dropped", "just dropped"]] : [];
     return [...(this.#choice.show === "load" ? LOAD_LEGEND : [...trees, ...change]), ...lost].map(([tone, text]) =>
       html("span", {}, html("i", { class: tone }), text),

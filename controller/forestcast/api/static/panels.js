@@ -82,6 +82,7 @@ export function sessionPanel({ id, state, request, plan, members, problems, hist
     plan.algorithm,
     request.bandwidth_mbps && rate(request.bandwidth_mbps),
     request.priority && `priority ${request.priority}`,
+    plan.detours && `protection ${request.protection.replace("_", " ")}`,
     request.open_to_joins && `open to joins (${members.length} joined)`,
   ];
   const causes = Map.groupBy(problems, ({ cause }) => cause);
@@ -111,6 +112,12 @@ function proof({ cost, lower_bound, optimal, stopped_by }) {
   return stopped_by ? `${gap}, ${STOPS[stopped_by]}` : gap;
 }
 
+/** A receiver's greatest delay if any one link fails. */
+function worstCell({ worst_delay_ms, unprotected_because }) {
+  const look = `number worst ${unprotected_because ? "unprotected" : ""}`;
+  return html("td", { class: look, title: unprotected_because }, worst_delay_ms === null ? "cut off" : ms(worst_delay_ms));
+}
+
 /** The receivers stand in order of how near they are to their bounds. */
 export function planPanel(plan, figure) {
   const tones = treeTones(plan);
@@ -124,16 +131,18 @@ export function planPanel(plan, figure) {
       nameCell(receiver.name, tone),
       gauge(receiver.delay_ms, receiver.bound_ms, tone),
       html("td", { class: "number" }, ms(receiver.delay_ms), html("span", {}, ` / ${plain(receiver.bound_ms)} ms`)),
+      plan.detours && worstCell(receiver),
     );
   };
   return [
     figures(
       [plain(plan.cost), "cost"],
       [receivers.length ? `${ms(headroom(receivers[0]))} ms` : "–", "least headroom"],
+      ...(plan.detours ? [[`${receivers.filter((r) => r.protected).length} of ${receivers.length}`, "protected"]] : []),
       figure,
     ),
     "optimal" in plan && html("p", { class: "hint", id: "proof" }, proof(plan)),
-    html("h3", {}, "Delay against bound"),
+    html("h3", {}, `Delay against bound${plan.detours ? ", and at worst" : ""}`),
     receivers.length
       ? html("div", { id: "receivers" }, html("table", {}, receivers.slice(0, MOST_ROWS).map(row)))
       : hint("No receiver is served."),

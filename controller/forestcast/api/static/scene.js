@@ -29,6 +29,7 @@ export function drawScene({ topology, points, forest, before, show, focus, space
   for (const wire of thick) space.avoid(curve(wire));
 
   const flows = wires.flatMap((wire) => wire.flows.map((flow, lane) => drawFlow(wire, flow, lane, fade(flow))));
+  const detours = show === "load" ? [] : drawDetours(wires, forest.detours, fade);
   const switches = topology.switches.map(({ name, connected, lostAt }) => {
     const { x, y } = points.get(name);
     const r = tones.has(name) ? radius + 2 : radius;
@@ -52,16 +53,12 @@ export function drawScene({ topology, points, forest, before, show, focus, space
     forest.stops.length || crowded || show === "load" ? [] : badges(bystanders(topology, forest, "host")),
     wires.filter((wire) => !isThick(wire, show)).map((wire) => drawMeasure(wire, show, 38, space)),
   ];
-  return [wires.map((wire) => drawWire(wire, show)), flows, leaders, switches, labels].map((layer) => svg("g", {}, layer));
+  return [wires.map((wire) => drawWire(wire, show)), detours, flows, leaders, switches, labels].map((layer) => svg("g", {}, layer));
 }
 
 /** Gives each link its ends, a bend that parts it from parallel links, the flows that cross it, and their `change`. */
 function route(links, points, flows, before) {
-  const [now, then] = [flows, before ?? flows].map((list) => {
-    const crossings = Map.groupBy(list, crossing);
-    return ({ a, a_port, b, b_port }) =>
-      [key(a, a_port, b, b_port), key(b, b_port, a, a_port)].flatMap((way) => crossings.get(way) ?? []);
-  });
+  const [now, then] = [flows, before ?? flows].map((list) => byLink(list));
   const change = (link) => (now(link).length > then(link).length ? "added" : then(link).length && !now(link).length && "dropped");
   const drawn = links.filter(({ a, b }) => points.has(a) && points.has(b));
   return [...Map.groupBy(drawn, ({ a, b }) => key(a, b)).values()].flatMap((parallel) =>
@@ -73,6 +70,24 @@ function route(links, points, flows, before) {
       change: !link.lostAt && change(link),
     })),
   );
+}
+
+/** A function that gives those of `hops` that cross a link, either way. */
+function byLink(hops) {
+  const crossings = Map.groupBy(hops, crossing);
+  return ({ a, a_port, b, b_port }) =>
+    [key(a, a_port, b, b_port), key(b, b_port, a, a_port)].flatMap((way) => crossings.get(way) ?? []);
+}
+
+/** One dotted line for all the detours over a link, in the lane beside its flows. */
+function drawDetours(wires, detours, fade) {
+  const over = byLink(detours);
+  return wires.map((wire) => {
+    const hops = over(wire.link);
+    if (!hops.length || wire.link.lostAt) return null;
+    const { d } = curve(wire, ((wire.flows.length + 1) / 2) * LANE_GAP);
+    return svg("path", { class: `detour ${hops.every(fade) ? "faded" : ""}`, d, "data-crosses": wire.link.id });
+  });
 }
 
 /** The wire's course, moved sideways by `shift`. */
