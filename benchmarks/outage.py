@@ -12,12 +12,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from benchmarks import outage_protected
 from forestcast.lab.controller import ControllerOptions
 from forestcast.lab.emulation import Lab
 from forestcast.lab.report import Report
 from forestcast.lab.system import wait_for
 from forestcast.network.load import load_network
 
+PROTECTED = "protection"
 RATE_PPS = 1000
 CALM_S = 0.5
 GROUP, CHAIN = "239.1.1.1", ["firewall", "marker"]
@@ -177,14 +179,20 @@ def main() -> int:
     parser.add_argument("--only", default="", metavar="WORDS", help="run the cases whose names hold this")
     options = parser.parse_args()
     cases = [case for case in CASES if options.only.lower() in case.name.lower()]
-    if options.trials < 1 or not cases:
-        parser.error(f"it takes at least one trial, and one of: {'; '.join(case.name for case in CASES)}")
+    protected = options.only.lower() in PROTECTED
+    if options.trials < 1 or not (cases or protected):
+        parser.error(f"it takes at least one trial, and one of: {'; '.join(case.name for case in CASES)}; {PROTECTED}")
+    all_met = not cases or run(cases, options.trials)
+    return 0 if (not protected or outage_protected.run(options.trials, SETTINGS)) and all_met else 1
+
+
+def run(cases: list[Case], trials: int) -> bool:
     draw, all_met = random.Random(1), True
-    print(f"Median / worst of {options.trials} trials, at {RATE_PPS} packets a second\n")
+    print(f"Median / worst of {trials} trials, at {RATE_PPS} packets a second\n")
     print("| Event | Gap before (ms) | Longest gap (ms) | Lost | Doubled | Target |\n" + "|---" * 6 + "|")
     with Lab(load_network(NETWORK), ControllerOptions(settings=SETTINGS)) as lab:
         for case in cases:
-            calm, hit = zip(*(trial(lab, case, draw) for _ in range(options.trials)), strict=True)
+            calm, hit = zip(*(trial(lab, case, draw) for _ in range(trials)), strict=True)
             target, met = judge(case, list(hit))
             all_met &= met
             columns = (
@@ -195,7 +203,7 @@ def main() -> int:
                 target and f"{target}: {'met' if met else 'MISSED'}",
             )
             print(f"| {case.name} | {' | '.join(columns)} |", flush=True)
-    return 0 if all_met else 1
+    return all_met
 
 
 if __name__ == "__main__":
