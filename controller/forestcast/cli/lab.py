@@ -6,6 +6,7 @@ import importlib.util
 import json
 import shlex
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -32,6 +33,9 @@ class Runtime(enum.StrEnum):
 
 RuntimeName = Annotated[Runtime | None, Option("--runtime", help="Default: Ryu if it is installed, else os-ken.")]
 Logs = Annotated[Path | None, Option(metavar="DIR", help="Keep the controller's and the switches' logs here.")]
+Bfd = Annotated[
+    int | None, Option("--bfd", min=1, max=10_000, metavar="MS", help="Run BFD between the switches, at this interval.")
+]
 
 
 def demo(
@@ -42,8 +46,13 @@ def demo(
     ] = None,
     bound: options.Bound = None,
     algorithm: options.Algorithm = None,
+    protection: options.Protection = None,
+    freeze: Annotated[
+        bool, Option("--freeze", help="Freeze the controller and fail a link, silently with --bfd, under a stream.")
+    ] = False,
     compare: Annotated[bool, Option("--compare", help="Run CA, PA and refine, and count packets on links.")] = False,
-    packets: Annotated[int, Option(min=1, max=10_000, metavar="N", help="How many to send, 50 a second.")] = 150,
+    packets: Annotated[int, Option(min=1, max=10_000, metavar="N", help="How many to send and judge.")] = 150,
+    bfd_ms: Bfd = None,
     runtime: RuntimeName = None,
     default_delay_ms: DefaultDelay = None,
     logs: Logs = None,
@@ -55,43 +64,49 @@ def demo(
     """
     if compare and algorithm:
         raise InvalidInput("give --compare or --algorithm, not both")
+    if compare and freeze:
+        raise InvalidInput("give --compare or --freeze, not both")
     loaded = _load(network, default_delay_ms)
     from forestcast.cli import verdicts
-    from forestcast.lab.client import Refused
+    from forestcast.lab.drill import run_drill
     from forestcast.lab.trial import run_trial
 
-    wanted = _request(
-        loaded, request or request_beside(network), options.given(delay_bound_ms=bound, algorithm=algorithm)
-    )
+    changes = options.given(delay_bound_ms=bound, algorithm=algorithm, protection=protection)
+    wanted = _request(loaded, request or request_beside(network), changes)
+    if freeze and wanted.protection == "none":
+        if protection:
+            raise InvalidInput("--freeze needs protection: with none, only the controller can repair a session")
+        wanted = wanted.model_copy(update={"protection": "best_effort"})
     requests = [wanted.model_copy(update={"algorithm": name}) for name in _COMPARED] if compare else [wanted]
     if not ALGORITHMS[name := requests[0].algorithm].keeps_bound:
         raise InvalidInput(f"{name} ignores delay, so it cannot keep a session's bound; try it with `forestcast plan`")
-    found = []
-    with _new_lab(loaded, runtime, logs, quiet=as_json) as running:
+    found, drills = [], []
+    with _new_lab(loaded, runtime, logs, bfd_ms, quiet=as_json) as running, _exit_on_refusal():
         if not as_json:
             _describe(running)
         for each in requests:
             if not as_json:
                 verdicts.print_request(each, packets)
-            try:
-                found.append(run_trial(running, each, packets))
-            except Refused as error:
-                raise exits.Refused(
-                    str(error), exits.Exit.INFEASIBLE if error.infeasible else exits.Exit.FAILED
-                ) from None
+            found.append(run_trial(running, each, packets))
             if not as_json:
                 verdicts.print_verdict(found[-1])
+        if freeze:
+            drills.append(run_drill(running, wanted, packets))
+            if not as_json:
+                verdicts.print_drill(wanted, drills[0])
     if as_json:
-        print_json({"trials": [verdicts.to_dict(verdict) for verdict in found]})
+        drill = {"drill": verdicts.to_dict(drills[0])} if freeze else {}
+        print_json({"trials": [verdicts.to_dict(verdict) for verdict in found], **drill})
     elif compare:
         verdicts.print_comparison(found)
-    if any(verdict.faults() for verdict in found):
+    if any(verdict.faults() for verdict in found) or any(drill.faults() for drill in drills):
         raise Exit(exits.Exit.FAILED)
 
 
 def lab(
     network: NetworkName,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The API's port; 0 takes a free one.")] = 8080,
+    bfd_ms: Bfd = None,
     runtime: RuntimeName = None,
     default_delay_ms: DefaultDelay = None,
     logs: Logs = None,
@@ -109,7 +124,7 @@ def lab(
     except InvalidInput as error:
         warnings.warn(f"there is no request to suggest: {error}", stacklevel=1)
         example = None
-    with contextlib.closing(Relay(port)) as relay, _new_lab(loaded, runtime, logs, api_port=relay.port) as running:
+    with contextlib.closing(Relay(port)) as relay, _new_lab(loaded, runtime, logs, bfd_ms, relay.port) as running:
         relay.start(running.api.port)
         _describe(running)
         url = f"http://127.0.0.1:{relay.port}"
@@ -121,6 +136,16 @@ def lab(
             say(f"  curl{token} {url}/v1/sessions -d {shlex.quote(json.dumps(example.to_dict()))}")
         Prompt.greet(example)
         Prompt(running, url)
+
+
+@contextlib.contextmanager
+def _exit_on_refusal() -> Iterator[None]:
+    from forestcast.lab.client import Refused
+
+    try:
+        yield
+    except Refused as error:
+        raise exits.Refused(str(error), exits.Exit.INFEASIBLE if error.infeasible else exits.Exit.FAILED) from None
 
 
 def _load(source: str, default_delay_ms: str | None) -> "Network":
@@ -151,7 +176,12 @@ def _request(network: "Network", file: str | None, changes: dict[str, Any]) -> "
 
 
 def _new_lab(
-    network: "Network", runtime: Runtime | None, logs: Path | None, api_port: int = 8080, quiet: bool = False
+    network: "Network",
+    runtime: Runtime | None,
+    logs: Path | None,
+    bfd_ms: int | None,
+    api_port: int = 8080,
+    quiet: bool = False,
 ) -> "Lab":
     from forestcast.lab.controller import ControllerOptions, installed_runtime
     from forestcast.lab.emulation import Lab
@@ -160,9 +190,8 @@ def _new_lab(
 
     require_tools()
     isolate()  # The lab would do both, but a refusal should come before the word that it is being built.
-    new = Lab(
-        network, ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port), logs=logs
-    )
+    controller = ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port)
+    new = Lab(network, controller, logs=logs, bfd_ms=bfd_ms)
     if not quiet:
         sizes = count(len(network.switches), "switch", "switches"), count(len(network.links), "link")
         ends = count(len(network.hosts), "host"), count(len(network.servers), "server")
@@ -174,5 +203,7 @@ def _describe(running: "Lab") -> None:
     datapath = "kernel" if running.has_kernel_datapath else "userspace"
     delays = "netem" if running.has_netem else "a delay line"
     say(f"Open vSwitch has its {datapath} datapath, and delays come from {delays}.")
+    if running.bfd_ms:
+        say(f"The switches watch their links with BFD, every {running.bfd_ms} ms.")
     program = "ryu-manager forestcast.app" if running.controller.options.runtime == "ryu" else "forestcast serve"
     say((program, "bold"), f" has found and measured {count(len(running.api.topology()['links']), 'link')}.")

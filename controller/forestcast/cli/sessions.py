@@ -48,6 +48,7 @@ def create(
     bandwidth: options.Bandwidth = None,
     priority: options.Priority = None,
     open_to_joins: options.OpenToJoins = None,
+    protection: options.Protection = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Plan on the live network, and install nothing.")] = False,
     idempotency_key: Annotated[
         str | None, Option(metavar="KEY", help="A repeat with the same key gives the same session.")
@@ -59,7 +60,7 @@ def create(
     """Create a session from a request file, from options, or from both."""
     who = options.given(group=group, source=source, receivers=receivers, chain=chain, servers=servers)
     how = options.given(delay_bound_ms=bound, algorithm=algorithm, bandwidth_mbps=bandwidth, priority=priority)
-    how |= options.given(open_to_joins=open_to_joins)
+    how |= options.given(open_to_joins=open_to_joins, protection=protection)
     if request is None:
         needed = {"group": not dry_run, "source": True, "receivers": not open_to_joins, "delay_bound_ms": True}
         options.require(who | how, [key for key in needed if needed[key]])
@@ -111,6 +112,7 @@ def change(
     bandwidth: options.Bandwidth = None,
     priority: options.Priority = None,
     open_to_joins: options.OpenToJoins = None,
+    protection: options.Protection = None,
     as_json: Json = False,
     url: Url = DEFAULT_URL,
     ca_file: CaFile = None,
@@ -123,6 +125,7 @@ def change(
         raise InvalidInput("give --server or --any-server, not both")
     changes = options.given(delay_bound_ms=bound, servers=servers, algorithm=algorithm, bandwidth_mbps=bandwidth)
     changes |= options.given(priority=priority, open_to_joins=open_to_joins) | ({"servers": None} if any_server else {})
+    changes |= options.given(protection=protection)
     if not changes:
         raise InvalidInput("nothing to change: give an option such as --bound, --server or --algorithm")
     body = validated(SessionPatch, changes, "command line").model_dump(mode="json", exclude_unset=True)
