@@ -39,6 +39,7 @@ GROUPS: dict[str, Any] = {
 
 _PATHS = {"state_dir", "api_tls_cert", "api_tls_key", "etcd_ca_file", "etcd_cert", "etcd_key"}
 _MAY_BE_ZERO = {"api_port", "headroom_ms", "drift_hold_s", "drain_s", "exact_workers", "member_grace_s"}
+_MAY_BE_ZERO |= {"egress_queue", "vlan_priority"}
 _NOT_THE_CONTROLLERS = re.compile(r"url|ca_file|lab_.*")
 _LARGEST = 10**9
 
@@ -117,7 +118,7 @@ def _convert(name: str, value: _Value, kind: Any) -> Any:
         return str(path) if name in _PATHS or path.suffix or os.path.exists(path) else value.text
     if kind is bool:
         return text == "1" if text in ("0", "1") else parse_flag(text)
-    if kind is int:
+    if kind in (int, int | None):
         return integer_between(0 if name in _MAY_BE_ZERO else 1, _LARGEST)(text)
     if kind is float:
         if name.endswith(("_ms", "_s")) and not name.endswith("_per_s") and text[-1].isalpha():

@@ -74,6 +74,7 @@ class _Snapshot(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield _family("store_ok", "0 while the state store cannot be written.", [({}, self.store_ok)])
+        yield _family("unclaimed_streams", "Multicast that no session claims.", [({}, len(self.topology["unclaimed"]))])
         for families in (
             _switches(self.topology["switches"]),
             _links(self.topology["links"], self.topology["lost_links"]),
@@ -116,16 +117,26 @@ def _links(links: Sequence[LinkView], lost: Sequence[LostLinkView]) -> Iterator[
     yield _family("link_up", "1 while it is live, and 0 for a day after it has failed.", ups)
     yield _family("link_delay_seconds", "Measured one-way delay.", ((k, v["delay_ms"]) for k, v in rows), 1e-3)
     yield _family("link_jitter_seconds", "Measured jitter.", ((k, v["jitter_ms"]) for k, v in rows), 1e-3)
+    ways = [(k | {"direction": way}, cast(dict[str, float], v), way) for way in ("ab", "ba") for k, v in rows]
+    queues = ((k, v[f"queueing_{way}_ms"]) for k, v, way in ways)
+    yield _family("link_queueing_seconds", "How much longer than its delay the median packet takes.", queues, 1e-3)
+    yield _family(
+        "link_loss_ratio", "The share of packets that it loses.", ((k, v[f"loss_{way}"]) for k, v, way in ways)
+    )
+    yield _family(
+        "link_mtu_bytes", "The longest IP packet that it carries, up to 1,500.", ((k, v["mtu"]) for k, v in rows)
+    )
     capacities = ((k, v["capacity_mbps"]) for k, v in rows)
     yield _family("link_capacity_bits_per_second", "Capacity of each direction.", capacities, _BITS_PER_MBIT)
-    used = [(k | {"direction": "ab"}, v["used_ab_mbps"]) for k, v in rows]
-    used += [(k | {"direction": "ba"}, v["used_ba_mbps"]) for k, v in rows]
+    used = ((k, v[f"used_{way}_mbps"]) for k, v, way in ways)
     yield _family("link_used_bits_per_second", "Bandwidth that sessions have reserved.", used, _BITS_PER_MBIT)
 
 
 def _servers(servers: Sequence[ServerView]) -> Iterator[Metric]:
     rows = [({"server": server["name"]}, server) for server in servers]
     yield _family("server_up", "1 while plans may use it.", ((k, s["state"] == "up") for k, s in rows))
+    delays = ((k, s["measured_delay_ms"]) for k, s in rows)
+    yield _family("server_delay_seconds", "Measured, for a watched server that returns probes.", delays, 1e-3)
     capacities = ((k, s["capacity_mbps"]) for k, s in rows)
     yield _family("server_capacity_bits_per_second", "Declared capacity.", capacities, _BITS_PER_MBIT)
     used = ((k, s["used_mbps"]) for k, s in rows)
@@ -143,6 +154,8 @@ def _sessions(sessions: Sequence[SessionSummary]) -> Iterator[Metric]:
     yield _family("session_cost", "The cost of its plan.", ((k, s["cost"]) for k, s in rows))
     headroom = ((k, s["headroom_ms"]) for k, s in rows)
     yield _family("session_headroom_seconds", "The least margin of a served receiver to its bound.", headroom, 1e-3)
+    yield _family("session_sending", "1 while its source sends.", ((k, s["loss"] is not None) for k, s in rows))
+    yield _family("session_loss_ratio", "The greatest loss of any receiver.", ((k, s["loss"]) for k, s in rows))
     packets = ((k, s["traffic"]["packets"]) for k, s in rows)
     yield _family("session_packets", "Packets counted by the source's switch.", packets, kind="counter")
     octets = ((k, s["traffic"]["bytes"]) for k, s in rows)

@@ -106,6 +106,7 @@ class Plan(_Answer):
 
 
 Session = _answer("Session", views.SessionView, request=Request, plan=Plan)
+Trace = _answer("Trace", views.TraceView)
 Host = _answer("Host", views.HostView)
 Server = _answer("Server", views.ServerView)
 Link = _answer("Link", views.LinkView)

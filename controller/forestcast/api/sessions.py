@@ -50,6 +50,14 @@ def read_session(path: models.SessionPath) -> Reply:
     return call(lambda operator: operator.session(path.id))
 
 
+@routes.get("/sessions/<id>/trace", responses={200: models.Trace, **documented(404)})
+def trace_session(path: models.SessionPath) -> Reply:
+    """Trace a session's tree hop by hop
+    It reads the counters of the session's rules twice, and so takes a little over a second.
+    """
+    return call(lambda operator: operator.trace(path.id))
+
+
 @routes.patch("/sessions/<id>", responses={200: models.Session, **_PLANNING})
 def change_session(path: models.SessionPath, body: SessionPatch) -> Reply:
     """Change a session

@@ -66,6 +66,10 @@ def ms(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 
 
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{number(round(100 * share, 1))}%"
+
+
 def count(amount: int, noun: str, plural: str = "") -> str:
     return f"{amount} {noun if amount == 1 else plural or noun + 's'}"
 

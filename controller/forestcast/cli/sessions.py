@@ -8,8 +8,9 @@ from typer import Argument, Exit, Option, Typer
 
 from forestcast.cli import exits, options
 from forestcast.cli.options import DEFAULT_URL, CaFile, Json, Url
-from forestcast.cli.output import count, ms, number, print_json, say, state, table
+from forestcast.cli.output import count, ms, number, percent, print_json, say, state, table
 from forestcast.cli.report import print_plan
+from forestcast.cli.trace import print_hops
 from forestcast.errors import InvalidInput, NotFound
 
 if TYPE_CHECKING:
@@ -96,10 +97,31 @@ def show(
         print_json(answer)
     else:
         _print_session(answer)
+        if any(item["loss"] is not None for item in answer.get("observed", ())):
+            say()
+            table(
+                ("Observed at", ">Delay ms", ">Planned ms", ">Queue ms", ">Loss"),
+                map(_observed_row, answer["observed"]),
+            )
         say()
         table(("Time, UTC", "Event", "Detail"), map(_history_row, answer["history"]))
     if check and answer["state"] != "active":
         raise Exit(exits.Exit.NOT_ACTIVE)
+
+
+@app.command()
+def trace(session: Session, as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = None) -> None:
+    """Follow a session's tree hop by hop, and mark where packets are lost or late."""
+    client = connect(url, ca_file)
+    answer = client.call("GET", "sessions", _id_of(client, session), "trace")
+    if as_json:
+        print_json(answer)
+        return
+    stream = f": {answer['group']} from {answer['source']}"
+    say((f"Session {answer['id']}", "bold"), " is ", state(answer["state"]), stream)
+    _print_troubles(answer)
+    say()
+    print_hops(answer)
 
 
 @app.command()
@@ -208,8 +230,19 @@ def _summary_row(session: Mapping[str, Any]) -> list[Any]:
     return [*names, *figures, str(session["traffic"]["packets"])]
 
 
+def _observed_row(item: Mapping[str, Any]) -> list[str]:
+    return [item["name"], ms(item["delay_ms"]), ms(item["planned_ms"]), ms(item["queueing_ms"]), percent(item["loss"])]
+
+
 def _history_row(entry: Mapping[str, str]) -> list[str]:
     return [entry["time"].removesuffix("+00:00").replace("T", " "), entry["event"], entry["detail"]]
+
+
+def _print_troubles(session: Mapping[str, Any]) -> None:
+    for problem in session["problems"]:
+        say((f"  {cause(problem)}", "red"))
+    for notice in session.get("notices", ()):
+        say((f"  Notice: {notice}", "yellow"))
 
 
 def _print_session(session: Mapping[str, Any]) -> None:
@@ -217,8 +250,7 @@ def _print_session(session: Mapping[str, Any]) -> None:
     chain = f" through {', '.join(request['chain'])}" if request.get("chain") else ""
     stream = f": {request['group']} from {request['source']}{chain}, under {number(request['delay_bound_ms'])} ms"
     say((f"Session {session['id']}", "bold"), " is ", state(session["state"]), stream)
-    for problem in session["problems"]:
-        say((f"  {cause(problem)}", "red"))
+    _print_troubles(session)
     if session["members"]:
         say(f"Joined by IGMP or MLD: {', '.join(session['members'])}")
     if session["traffic"]["packets"]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from forestcast.cli.options import DEFAULT_URL, CaFile, Json, Url
-from forestcast.cli.output import Cell, complain, count, ms, number, print_json, say, state, table
+from forestcast.cli.output import Cell, complain, count, ms, number, percent, print_json, say, state, table
 from forestcast.cli.sessions import cause, connect
 from forestcast.errors import Unavailable
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 View = Mapping[str, Any]
 
 _RETRY_S = 1
+_FULL_MTU = 1500
+_LINK_COLUMNS = ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Mbit/s there / back", "Observed")
 _SERVER_COLUMNS = ("Server", "State", "Switch", ">Port", "Functions", ">Delay ms", ">Cost", ">Mbit/s", ">Sessions")
 _ANY_NUMBER_OF_GROUPS = 0xFFFFFF00
 """What a switch with no limit of its own reports."""
@@ -34,11 +36,12 @@ def topology(as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = No
         say("No switch has connected yet. Point each at the controller's OpenFlow port, with OpenFlow 1.3.")
     sections = (
         ("switches", _switch_row, ("Switch", ">Dpid", "Control", ">Groups")),
-        ("links", _link_row, ("Link", "Between", ">Delay ms", ">Jitter ms", ">Cost", ">Mbit/s there / back")),
+        ("links", _link_row, _LINK_COLUMNS),
         ("lost_links", _lost_row, ("Link down", "Between", "Since, UTC", "Cause")),
         ("missing_links", _missing_row, ("Declared link not found", "Likely cause")),
         ("hosts", _host_row, ("Host", "Switch", ">Port", "Addresses", "Known from")),
         ("servers", _server_row, _SERVER_COLUMNS),
+        ("unclaimed", _unclaimed_row, ("Unclaimed group", "From", "Switch", ">Port", "Last seen, UTC")),
     )
     for key, row, columns in sections:
         if answer.get(key):
@@ -55,12 +58,28 @@ def _switch_row(switch: View) -> list[Cell]:
 def _link_row(link: View) -> list[Cell]:
     used = f"{number(link['used_ab_mbps'])} / {_share(link['used_ba_mbps'], link['capacity_mbps'])}"
     figures = (ms(link["delay_ms"]), ms(link["jitter_ms"]), number(link["cost"]), used)
-    return [link["id"], f"{link['a']} - {link['b']}", *figures]
+    flaws = [f"loses {percent(link['loss'])}"] if link.get("loss") else []
+    flaws += [f"queues {ms(link['queueing_ms'])} ms"] if link.get("queueing_ms") else []
+    flaws += [f"MTU {link['mtu']}"] if (link.get("mtu") or _FULL_MTU) < _FULL_MTU else []
+    return [link["id"], f"{link['a']} - {link['b']}", *figures, (", ".join(flaws), "yellow")]
+
+
+def _unclaimed_row(stream: View) -> list[Cell]:
+    return [
+        stream["group"],
+        stream["source"],
+        stream["switch"],
+        _port(stream, "port") or "-",
+        _time(stream["last_seen"]),
+    ]
+
+
+def _time(iso: str) -> str:
+    return iso.partition(".")[0].replace("T", " ")
 
 
 def _lost_row(link: View) -> list[Cell]:
-    since = link["since"].partition(".")[0].replace("T", " ")
-    return [(link["id"], "red"), f"{link['a']} - {link['b']}", since, link["cause"]]
+    return [(link["id"], "red"), f"{link['a']} - {link['b']}", _time(link["since"]), link["cause"]]
 
 
 def _missing_row(link: View) -> list[Cell]:
@@ -84,7 +103,12 @@ def _host_row(host: View) -> list[Cell]:
 
 def _server_row(server: View) -> list[Cell]:
     ports = ", ".join(filter(None, (_port(server, "port"), _port(server, "return_port")))) or "-"
-    figures = (ms(server["delay_ms"]), number(server["cost"]), _share(server["used_mbps"], server["capacity_mbps"]))
+    measured = f" (measured {ms(took)})" if (took := server.get("measured_delay_ms")) is not None else ""
+    figures = (
+        ms(server["delay_ms"]) + measured,
+        number(server["cost"]),
+        _share(server["used_mbps"], server["capacity_mbps"]),
+    )
     where = (server["switch"], ports, ", ".join(server["functions"]))
     return [server["name"], state(server["state"]), *where, *figures, str(server["sessions"])]
 

@@ -18,6 +18,7 @@ from forestcast.control.fabric.readiness import Readiness
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.messages import Command, Event, FlowLost, PacketIn, PortChanged, SwitchDown, SwitchUp
+from forestcast.control.observation.observer import Observer
 from forestcast.control.operations.inventory import InventoryOperations
 from forestcast.control.operations.operator import Operator
 from forestcast.control.operations.queries import Queries
@@ -35,7 +36,6 @@ from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.reservations import Ledger
 from forestcast.control.sessions.senders import Senders
 from forestcast.control.sessions.status import Status
-from forestcast.control.sessions.traffic import ServerWatcher, TrafficCounter
 from forestcast.control.sessions.upstream import Upstream
 from forestcast.control.storage.journal import Journal
 from forestcast.control.storage.restore import read_sessions
@@ -111,8 +111,10 @@ class Controller:
             loop, outbox, topology, losses, ledger, registry, installer, queue, upstream, repairer.end_waits
         )
         self._triggers, switches.on_read = triggers, triggers.switch_read
+        observer = Observer(loop, outbox, topology, registry, status, triggers, policy, timing.deadband_ms, clock)
+        self._observer = observer
         self._operator = Operator(
-            Queries(topology, losses, ledger, registry, status, journal),
+            Queries(topology, losses, ledger, registry, status, observer, journal),
             SessionOperations(
                 topology,
                 endpoints,
@@ -135,8 +137,7 @@ class Controller:
             transaction.restore(session)
         for task in (
             switches.audit(queue.calm),
-            TrafficCounter(loop, switches, registry, policy).run(),
-            ServerWatcher(loop, topology, registry, policy, triggers.server_changed).run(),
+            *observer.tasks(queue.calm),
             addresses.run(),
             reoptimizer.run(),
             journal.run(queue.calm),
@@ -150,7 +151,8 @@ class Controller:
 
     def handle(self, event: Event, now: float) -> None:
         if isinstance(event, PacketIn):  # By far the commonest. What it changes is taken up at the next tick.
-            self._discovery.packet_in(event.dpid, event.port, event.frame, event.received_at)
+            if not self._observer.hear(event):
+                self._discovery.packet_in(event.dpid, event.port, event.frame, event.received_at)
             return
         self._loop.advance(now)
         match event:

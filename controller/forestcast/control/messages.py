@@ -1,7 +1,7 @@
 """Events that enter the core, and commands that leave it. A `token` ties an answer to its question."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from forestcast.control.storage.store import Record
@@ -9,6 +9,8 @@ from forestcast.discovery.facts import PacketOut, Port
 from forestcast.errors import StoreError
 from forestcast.network.model import Network
 from forestcast.rules.entries import GROUP_IDS, Match, Tables, Write
+
+ALL_METERS = 0xFFFFFFFF
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +80,10 @@ class CountersRead:
     token: int
     counters: dict[Match, tuple[int, int]]
     """Packets and bytes."""
+    meters: dict[int, tuple[int, int]] = field(default_factory=dict)
+    """The packets that each has taken, and dropped."""
+    is_counting: bool = False
+    """The switch has been seen to count packets. Some report zero for ever."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,6 +130,8 @@ class ReadCounters:
     token: int
     dpid: int
     session: int | None = None
+    meter_id: int | None = None
+    """A meter to read as well, or ALL_METERS."""
 
 
 @dataclass(frozen=True, slots=True)

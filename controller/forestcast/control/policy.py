@@ -30,8 +30,10 @@ class Policy:
     audit_rules_per_s: float = 300.0
     """The most rules that audits read in a second."""
     counters_s: float = 5.0
-    """How often to read the sessions' traffic counters."""
-    server_silence_s: float = 3.0
+    """How often to read the sessions' traffic counters. A small network's are read more often."""
+    loss_threshold: float = 0.01
+    """Leave a link that keeps losing more than this share of its packets."""
+    server_silence_s: float = 1.0
     """A watched server has failed when it takes packets for this long and returns none."""
     member_grace_s: float = 30.0
     """After a restart, how long a host that had joined by IGMP or MLD has to report again."""
@@ -43,5 +45,7 @@ class Policy:
     """The VLAN ids that mark streams between switches, and through transparent servers."""
 
     def __post_init__(self) -> None:
+        if not 0 < self.loss_threshold <= 1:
+            raise InvalidInput(f"loss_threshold is a share, such as 0.01 for 1%, not {self.loss_threshold:g}")
         if len(self.tag_range) < (least := 2 * TAGS_PER_VERSION) or self.tag_range[-1] > MAX_VLAN:
             raise InvalidInput(f"tag_range must hold at least {least} VLAN ids, from 1 to {MAX_VLAN}")

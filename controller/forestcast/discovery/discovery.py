@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from forestcast.discovery.arp_fallback import ArpFallback
+from forestcast.discovery.delay import Pauses
 from forestcast.discovery.facts import Change, LiveLink, MembersChanged, PacketOut, Place, Port, Segment
 from forestcast.discovery.hosts import Hosts
 from forestcast.discovery.links import Links
@@ -22,6 +23,7 @@ ASKED_PER_S, ASKED_AT_ONCE = 1000, 40
 """Questions for addresses that are sent to hosts. Probes and queries have budgets of their own."""
 
 _DEFAULT_TIMING = Timing()
+_CHANNEL_LOOPS = 8
 
 
 class Discovery:
@@ -165,6 +167,14 @@ class Discovery:
         """All that has changed since the last call. Each link's changes are in order; a group stands once."""
         link_changes, self._links.changes = self._links.changes, []
         return [*link_changes, *map(MembersChanged, self.membership.take_changed_groups())]
+
+    def channel_ms(self, dpid: int) -> float:
+        """The time of a probe to the switch and back."""
+        return self._switches[dpid].loops.least_ms(_CHANNEL_LOOPS)
+
+    @property
+    def pauses(self) -> Pauses:
+        return self._prober.pauses
 
     def take_missed(self) -> set[Place]:
         """The lower end of each link that has lost a probe since the last call."""

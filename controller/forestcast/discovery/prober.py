@@ -37,6 +37,7 @@ class Prober:
         self._switches = switches
         self._links = links
         self._bursts = Bursts(links)
+        self.pauses = self._bursts.pauses
         self._agenda: Agenda[Link | ProbedSwitch | Place] = Agenda()
         self._allowance = Allowance(timing.burst_budget_per_s, max(8, timing.burst_budget_per_s / 40))
         self._search_gaps: dict[Place, float] = {}
@@ -125,7 +126,7 @@ class Prober:
 
     def tick(self, now: float) -> list[PacketOut]:
         self._now = now
-        self._bursts.pauses.tick(now)
+        self.pauses.tick(now)
         out = self._out = []
         allowed = self._allowance.left(now)
         while len(out) < allowed and (due := self._agenda.pop(now)) is not None:

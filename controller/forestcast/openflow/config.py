@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from forestcast.errors import InvalidInput
+from forestcast.openflow.qos import Qos
 from forestcast.rules.entries import GROUP_IDS
 
 MAX_GROUP_ID = 0xFFFFFF00
@@ -20,8 +21,18 @@ class OpenFlowConfig:
     """How long the switch drops that kind from a port that sent more."""
     group_id_range: range = GROUP_IDS
     """The group ids that are Forestcast's on every switch. It removes any group among them that no session uses."""
+    egress_queue: int | None = None
+    """The queue by which streams and probes leave every port."""
+    vlan_priority: int | None = None
+    """The priority in the tags of streams and probes."""
+
+    @property
+    def qos(self) -> Qos:
+        return Qos(self.egress_queue, self.vlan_priority)
 
     def __post_init__(self) -> None:
+        if self.vlan_priority is not None and not 0 <= self.vlan_priority <= 7:
+            raise InvalidInput(f"vlan_priority must be from 0 to 7, not {self.vlan_priority}")
         if self.group_id_range[-1] > MAX_GROUP_ID:
             raise InvalidInput(f"group_id_range must end at {MAX_GROUP_ID:#x} or below")
         if not 1 <= self.flood_muzzle_s <= 0xFFFF:

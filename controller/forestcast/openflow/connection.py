@@ -2,22 +2,25 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
 import eventlet
 
 from forestcast.control import messages as core
+from forestcast.control.observation.frames import read_sample
 from forestcast.discovery.facts import ECHO_PORT
 from forestcast.openflow import cookies, ports, standing, tables, wire
 from forestcast.openflow.channel import OUR_XIDS, Channel
 from forestcast.openflow.config import OpenFlowConfig
+from forestcast.openflow.counters import CountersReader, request_counters
 from forestcast.openflow.exchanges import Exchanges, describe_error
 from forestcast.openflow.floods import FloodGuard, Verdict
 from forestcast.openflow.roles import Elector, Role
+from forestcast.openflow.sampling import Sampler
 from forestcast.openflow.standing import Traffic
 from forestcast.openflow.wire import Malformed, Message
-from forestcast.rules.entries import Match
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +29,8 @@ MAX_BACKLOG_BYTES = 4 << 20
 _BYTES_PER_MESSAGE = 1024
 
 _ANSWERS = {wire.ERROR, wire.MULTIPART_REPLY, wire.BARRIER_REPLY}
+_SHARED = Traffic.LLDP, Traffic.NEIGHBOUR, Traffic.OTHER
+"""A learning switch would flood probes, samples and membership reports, so other applications see only these."""
 
 
 class Owner(Protocol):
@@ -60,12 +65,12 @@ class SwitchConnection:
         self.role = elector and Role(channel, elector, self._introduce, self._withdraw)
         """None for a controller that is alone, which asks for no role."""
         self._owner, self._config, self._live = owner, config, live
-        self._guard = FloodGuard(config)
+        self._guard, self._qos = FloodGuard(config), config.qos
         self._ports = ports.PortReader()
-        self._meters = tables.Meters()
+        self._meters, self._sampler = tables.Meters(), Sampler()
         self._max_groups: int | None = None
         self._max_failovers: int | None = None
-        self._up = self._auditing = self._learning = False
+        self._up = self._auditing = self._learning = self._is_counting = False
         self._backlog_bytes = 0
 
     def ready(self) -> None:
@@ -125,19 +130,25 @@ class SwitchConnection:
         cookie, port, frame = wire.read_packet_in(message)
         traffic = standing.classify(frame)
         by_our_rule = cookie == cookies.STANDING
+        is_sample = by_our_rule and traffic is Traffic.OTHER
         if traffic is Traffic.NEIGHBOUR and by_our_rule:
             self.audit_due = True  # If a unicast application has come since the last audit, this was its frame.
         if not self._up or (port not in self.channel.ports and port != wire.CONTROLLER):
-            return traffic in (Traffic.LLDP, Traffic.NEIGHBOUR, Traffic.OTHER)
+            return traffic in _SHARED and not is_sample
         verdict = self._guard.judge(port, traffic, received_at)
         if verdict is Verdict.PASS:
+            if traffic is Traffic.PROBE and frame[12:14] == wire.VLAN:
+                frame = frame[:12] + frame[16:]
+            elif (
+                is_sample
+                and (sample := read_sample(frame))
+                and (rest := self._sampler.heard(port, sample, received_at))
+            ):
+                self.exchanges.tell(rest)
             self._owner.post_packet(core.PacketIn(self.channel.id, port, frame, received_at))
         elif verdict is Verdict.MUZZLE and ports.is_real(port):
             self._muzzle(port, traffic)
-        # A learning switch would flood probes and membership reports, so other applications never see them.
-        if traffic in (Traffic.LLDP, Traffic.NEIGHBOUR, Traffic.OTHER):
-            return verdict is Verdict.PASS or not by_our_rule
-        return False
+        return traffic in _SHARED and not is_sample and (verdict is Verdict.PASS or not by_our_rule)
 
     def _muzzle(self, port: int, traffic: Traffic) -> None:
         if traffic is Traffic.OTHER or (traffic is Traffic.NEIGHBOUR and not self._learning):
@@ -177,11 +188,12 @@ class SwitchConnection:
             if kind == wire.GROUP_FEATURES:
                 self._max_groups, self._max_failovers = tables.read_max_groups(reply), tables.read_max_failovers(reply)
             elif kind == wire.METER_FEATURES:
-                self._meters = tables.read_meter_features(reply)
+                meters = tables.read_meter_features(reply)
+                self._meters = replace(meters, ids=self._sampler.take_meter(meters.ids, reply))
 
         features = [wire.request(wire.GROUP_FEATURES), wire.request(wire.METER_FEATURES)]
-        self.exchanges.ask(features, lambda _: None, read)
-        self.audit()
+        self._auditing = True  # The standing rules depend on the answers.
+        self.exchanges.ask(features, lambda _: self._audit(), read)
 
     def audit(self) -> None:
         """Read the standing rules and write only what is missing or wrong."""
@@ -190,11 +202,31 @@ class SwitchConnection:
         if self._auditing:
             self.audit_due = True
             return
-        self._auditing, self.audit_due = True, False
-        audit = standing.Audit()
+        self._audit()
+
+    def _audit(self) -> None:
+        self._auditing, self.audit_due, sampler = True, False, self._sampler
+        audit = standing.Audit(sampler.instructions(), self._config.qos)
+
+        def read(kind: int, reply: bytes) -> None:
+            (sampler if kind == wire.METER_CONFIG else audit).read(kind, reply)
 
         def correct(refusal: str | None) -> None:
-            self._learning = audit.learning
+            self._learning, self._is_counting = audit.learning, self._is_counting or audit.is_counting
+            if meter := sampler.corrections():
+                self.exchanges.ask(meter, meter_written)
+            else:
+                correct_rules(refusal)
+
+        def meter_written(refusal: str | None) -> None:
+            if refusal is None:
+                correct_rules(None)
+            else:
+                log.warning("%s refuses a meter, so its unclaimed multicast is dropped unseen", self.channel)
+                sampler.meter_id = None
+                self._audit()
+
+        def correct_rules(refusal: str | None) -> None:
             if corrections := audit.corrections():
                 if self._up:
                     log.info("%s: putting %d standing rules right", self.channel, len(corrections))
@@ -207,7 +239,7 @@ class SwitchConnection:
             if not self._up and self.channel.established:
                 self._announce()
 
-        self.exchanges.ask([audit.REQUEST], correct, audit.read)
+        self.exchanges.ask([audit.REQUEST, *sampler.requests()], correct, read)
 
     def _announce(self) -> None:
         dpid, described = self.channel.id, self.channel.ports
@@ -243,11 +275,11 @@ class SwitchConnection:
         for index, write in enumerate(command.writes):
             if index and type(write) is not type(command.writes[index - 1]):
                 batch.append(wire.BARRIER)
-            batch.append(tables.encode(write, self._meters))
+            batch.append(tables.encode(write, self._meters, self._qos))
         self.exchanges.ask(batch, lambda refusal: self._report(core.Written(command.token, refusal)), hold=True)
 
     def read_tables(self, command: core.ReadTables) -> None:
-        reader = tables.TablesReader(self._meters.ids, self._config.group_id_range)
+        reader = tables.TablesReader(self._meters.ids, self._config.group_id_range, self._qos)
 
         def conclude(refusal: str | None) -> None:
             if reader.strays:
@@ -259,14 +291,9 @@ class SwitchConnection:
         self.exchanges.ask(tables.request_tables(self._meters), conclude, reader.read)
 
     def read_counters(self, command: core.ReadCounters) -> None:
-        counters: dict[Match, tuple[int, int]] = {}
+        reader = CountersReader()
 
-        def read(_kind: int, reply: bytes) -> None:
-            for rule, packets, octets in wire.read_rules(reply):
-                if packets != wire.UNKNOWN_COUNT and (match := tables.read_session_match(rule)) is not None:
-                    other = counters.get(match.plain, (0, 0))  # A flow and its companion count as one.
-                    octets = 0 if octets == wire.UNKNOWN_COUNT else octets
-                    counters[match.plain] = other[0] + packets, other[1] + octets
+        def conclude(_refusal: str | None) -> None:
+            self._report(core.CountersRead(command.token, reader.flows, reader.meters, self._is_counting))
 
-        request = tables.request_untagged_flows() if command.session is None else tables.request_flows(command.session)
-        self.exchanges.ask([request], lambda _: self._report(core.CountersRead(command.token, counters)), read)
+        self.exchanges.ask(request_counters(command.session, command.meter_id), conclude, reader.read)

@@ -13,6 +13,7 @@ from forestcast.openflow import runtime, wire
 from forestcast.openflow.channel import MAX_COMPLAINTS, Channel
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.connection import Owner, SwitchConnection
+from forestcast.openflow.qos import NO_QOS, Qos
 from forestcast.openflow.roles import Elector
 
 ROUND_S = 1.0
@@ -32,6 +33,7 @@ class _Watch:
 class SwitchConnections:
     def __init__(self, owner: Owner, config: OpenFlowConfig, elector: Elector | None = None) -> None:
         self._owner, self._config, self._elector = owner, config, elector
+        self._qos = config.qos
         self._live: dict[int, SwitchConnection] = {}
         self._watches: list[_Watch] = []
         self._unvisited: list[_Watch] = []
@@ -63,7 +65,7 @@ class SwitchConnections:
         for dpid, batch in batches.items():
             if (switch := self._live.get(dpid)) is not None:
                 now = time.monotonic()
-                switch.exchanges.tell([_carrying(each, now) for each in batch])
+                switch.exchanges.tell([_carrying(each, now, self._qos) for each in batch])
 
     def ask(self, command: WriteTables | ReadTables | ReadCounters) -> None:
         """A command for a switch that is not connected is dropped: the core has been told, or soon will be."""
@@ -118,6 +120,10 @@ class SwitchConnections:
             switch.audit()
 
 
-def _carrying(packet: PacketOut, now: float) -> wire.Message:
+def _carrying(packet: PacketOut, now: float, qos: Qos) -> wire.Message:
     frame = packet.frame_at(now)
-    return (wire.ECHO_REQUEST, frame) if packet.port == ECHO_PORT else wire.packet_out(packet.port, frame)
+    if packet.port == ECHO_PORT:
+        return wire.ECHO_REQUEST, frame
+    if qos == NO_QOS or packet.port == wire.CONTROLLER:
+        return wire.packet_out(packet.port, frame)
+    return wire.packet_out(packet.port, qos.mark(frame), qos.actions(tagged=False))

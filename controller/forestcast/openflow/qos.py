@@ -40,3 +40,6 @@ class Qos(NamedTuple):
             return frame
         vlan = int.from_bytes(frame[14:16]) & 0xFFF if is_tagged else 0
         return frame[:12] + wire.VLAN + (self.vlan_priority << 13 | vlan).to_bytes(2) + rest
+
+
+NO_QOS = Qos()

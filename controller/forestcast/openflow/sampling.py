@@ -23,8 +23,6 @@ _TAG_PRESENT = 0x1000
 class Sampler:
     """One switch's sampling. Without a meter there is none, and unclaimed multicast is only dropped."""
 
-    REQUEST = wire.request(wire.METER_CONFIG, struct.pack("!I4x", wire.ANY))
-
     def __init__(self) -> None:
         self.meter_id: int | None = None
         self._meter = b""
@@ -50,8 +48,12 @@ class Sampler:
         to_controller = struct.pack("!HHIH6x", wire.OUTPUT, 16, wire.CONTROLLER, _SAMPLE_BYTES)
         return wire.action(wire.METER, self.meter_id.to_bytes(4)) + wire.apply(to_controller)
 
+    def requests(self) -> list[Message]:
+        """For all meters, since a switch may answer a question for one that it lacks with an error."""
+        return [] if self.meter_id is None else [wire.request(wire.METER_CONFIG, struct.pack("!I4x", wire.ANY))]
+
     def read(self, _kind: int, reply: bytes) -> None:
-        """Take a part of the answer to `REQUEST`."""
+        """Take a part of the answer to `requests`."""
         for item in wire.records(reply):
             if int.from_bytes(item[4:8]) == self.meter_id:
                 self._held = item[2:]
@@ -59,7 +61,7 @@ class Sampler:
     def corrections(self) -> list[Message]:
         """The write that puts the meter right, going by the answer just read."""
         held, self._held = self._held, None
-        if held == self._meter:
+        if held == self._meter or self.meter_id is None:
             return []
         return [(wire.METER_MOD, (_ADD if held is None else _MODIFY).to_bytes(2) + self._meter)]
 

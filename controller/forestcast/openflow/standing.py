@@ -3,16 +3,19 @@
 import enum
 import ipaddress
 from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
+from forestcast.control.observation.frames import PROBE_SOURCE, PROBE_UDP_PORT
 from forestcast.discovery.facts import BOUNCE_MAC, BRIDGED_MAC, CONTROLLER_MAC, PROBE_MAC
 from forestcast.discovery.wire import mac_bytes
 from forestcast.openflow import cookies, wire
+from forestcast.openflow.qos import NO_QOS, Qos
 from forestcast.openflow.wire import FlowEntry, Message, field
 from forestcast.rules.entries import IN_PORT
 
 _PROBE, _BRIDGED, _BOUNCE, _US = map(mac_bytes, (PROBE_MAC, BRIDGED_MAC, BOUNCE_MAC, CONTROLLER_MAC))
-_IGMP, _ICMPV6, _HOP_BY_HOP = 2, 58, 0
+_IGMP, _UDP, _ICMPV6, _HOP_BY_HOP = 2, 17, 58, 0
 _MLD_TYPES, _ND_TYPES = (130, 131, 132, 143), (133, 135, 136)
 _TO_CONTROLLER = wire.apply(wire.output(wire.CONTROLLER))
 
@@ -26,6 +29,8 @@ class Traffic(enum.Enum):
     MLD = "MLD"
     ADDRESSED = "frames addressed to the controller"
     NEIGHBOUR = "ARP or neighbour discovery"
+    SERVER_PROBE = "probes through a server"
+    RESENT_PROBE = "probes that a server has sent on from its own address"
     OTHER = "other traffic"
 
 
@@ -41,6 +46,14 @@ def _icmpv6(types: Iterable[int]) -> tuple[bytes, ...]:
 
 _LLDP = field(wire.ETH_DST, _PROBE) + field(wire.ETH_TYPE, wire.LLDP)
 _BRIDGED_LLDP = field(wire.ETH_DST, _BRIDGED) + field(wire.ETH_TYPE, wire.LLDP)
+_SERVER_PROBE_SOURCE = ipaddress.IPv4Address(PROBE_SOURCE).packed
+
+
+def _server_probes(addresses: bytes) -> tuple[bytes]:
+    udp = field(wire.ETH_TYPE, wire.IPV4) + field(wire.IP_PROTO, bytes([_UDP]))
+    return (udp + addresses + field(wire.UDP_DST, PROBE_UDP_PORT.to_bytes(2)),)
+
+
 _FEEDS = {
     Traffic.PROBE: _Feed(cookies.PROBE_PRIORITY, (field(wire.ETH_SRC, _US) + _LLDP, _BRIDGED_LLDP)),
     Traffic.LLDP: _Feed(cookies.CONTROL_PRIORITY, (_LLDP,)),
@@ -49,6 +62,13 @@ _FEEDS = {
     ),
     Traffic.MLD: _Feed(cookies.CONTROL_PRIORITY, _icmpv6(_MLD_TYPES)),
     Traffic.ADDRESSED: _Feed(cookies.ADDRESSED_PRIORITY, (field(wire.ETH_DST, _US),)),
+    Traffic.SERVER_PROBE: _Feed(
+        cookies.SERVER_PROBE_PRIORITY, _server_probes(field(wire.IPV4_SRC, _SERVER_PROBE_SOURCE))
+    ),
+    # Below sessions, so that a stream to the same UDP port is left alone.
+    Traffic.RESENT_PROBE: _Feed(
+        cookies.RESENT_PROBE_PRIORITY, _server_probes(field(wire.IPV4_DST, b"\xe0\0\0\0", b"\xf0\0\0\0"))
+    ),
     Traffic.NEIGHBOUR: _Feed(cookies.LEARNING_PRIORITY, (field(wire.ETH_TYPE, wire.ARP), *_icmpv6(_ND_TYPES))),
 }
 
@@ -71,44 +91,47 @@ def _identity(rule: FlowEntry) -> tuple[int, int, frozenset[tuple[bytes, bytes]]
     return rule.table, rule.priority, frozenset(wire.read_fields(rule.fields).items())
 
 
-_BOUNCING = FlowEntry(
-    cookies.STANDING,
-    cookies.PROBE_PRIORITY,
-    field(wire.ETH_DST, _BOUNCE) + field(wire.ETH_TYPE, wire.LLDP),
-    wire.apply(wire.action(wire.SET_FIELD, field(wire.ETH_DST, _BRIDGED)), wire.output(IN_PORT)),
-)
-RULES = (
-    *(
-        FlowEntry(cookies.STANDING, rank, match, _TO_CONTROLLER)
-        for rank, matches in _FEEDS.values()
-        for match in matches
-    ),
-    _BOUNCING,
-    *(FlowEntry(cookies.STANDING, cookies.DROP_PRIORITY, match) for match in _routable_multicast()),
-)
-_BY_IDENTITY = {_identity(rule): rule for rule in RULES}
+@cache
+def rules(unclaimed: bytes = b"", qos: Qos = NO_QOS) -> dict[object, FlowEntry]:
+    """By what makes each the rule that it is. `unclaimed` are the instructions for multicast that no session takes."""
+    bounce = wire.action(wire.SET_FIELD, field(wire.ETH_DST, _BRIDGED)), qos.actions(tagged=False), wire.output(IN_PORT)
+    bounced = field(wire.ETH_DST, _BOUNCE) + field(wire.ETH_TYPE, wire.LLDP)
+    entries = [
+        *(
+            FlowEntry(cookies.STANDING, f.priority, match, _TO_CONTROLLER)
+            for f in _FEEDS.values()
+            for match in f.matches
+        ),
+        FlowEntry(cookies.STANDING, cookies.PROBE_PRIORITY, bounced, wire.apply(*bounce)),
+        *(FlowEntry(cookies.STANDING, cookies.DROP_PRIORITY, match, unclaimed) for match in _routable_multicast()),
+    ]
+    return {_identity(rule): rule for rule in entries}
 
 
 class Audit:
-    """Compares a dump of table 0 with `RULES`."""
+    """Compares a dump of table 0 with the rules that it should hold."""
 
     REQUEST = wire.request_rules(0, 0, table=0)
 
-    def __init__(self) -> None:
+    def __init__(self, unclaimed: bytes = b"", qos: Qos = NO_QOS) -> None:
+        self._wanted = rules(unclaimed, qos)
         self._held: list[FlowEntry] = []
+        self.is_counting = False
+        """Whether the switch has counted packets for any of them."""
         self.learning = True
         """False when another application has a rule at priority 0, with which ours would compete for ARP."""
 
     def read(self, _kind: int, reply: bytes) -> None:
-        for rule, _, _ in wire.read_rules(reply, but_priority=cookies.SESSION_PRIORITY):
+        for rule, packets, _ in wire.read_rules(reply, but_priority=cookies.SESSION_PRIORITY):
             if rule.cookie == cookies.STANDING:
                 self._held.append(rule)
+                self.is_counting |= 0 < packets < wire.UNKNOWN_COUNT
             elif rule.priority == cookies.LEARNING_PRIORITY and rule.cookie & cookies.OURS_MASK != cookies.OURS:
                 self.learning = False
 
     def corrections(self) -> list[Message]:
         """The writes that put the switch right: none if it is."""
-        wanted = {key: rule for key, rule in _BY_IDENTITY.items() if self.learning or rule.priority}
+        wanted = {key: rule for key, rule in self._wanted.items() if self.learning or rule.priority}
         removals = []
         for held in self._held:
             key = _identity(held)
@@ -145,7 +168,16 @@ def classify(frame: bytes) -> Traffic:
         return Traffic.MLD
     if frame[:6] == _US:
         return Traffic.ADDRESSED
+    if ethertype == wire.IPV4 and _is_server_probe(frame[start:]):
+        return Traffic.SERVER_PROBE if frame[start + 12 : start + 16] == _SERVER_PROBE_SOURCE else Traffic.RESENT_PROBE
     return Traffic.NEIGHBOUR if ethertype == wire.ARP or icmp_type in _ND_TYPES else Traffic.OTHER
+
+
+def _is_server_probe(packet: bytes) -> bool:
+    if len(packet) < 28 or packet[9] != _UDP or packet[16] >> 4 != 14:
+        return False
+    udp = 4 * (packet[0] & 0xF)
+    return packet[udp + 2 : udp + 4] == PROBE_UDP_PORT.to_bytes(2)
 
 
 def _icmpv6_type(frame: bytes, start: int) -> int | None:

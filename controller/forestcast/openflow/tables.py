@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from forestcast.control.interning import shared
 from forestcast.openflow import cookies, wire
+from forestcast.openflow.qos import NO_QOS, Qos
 from forestcast.openflow.wire import FlowEntry, Message
 from forestcast.rules.entries import (
     GROUP_IDS,
@@ -72,7 +73,7 @@ def read_max_failovers(reply: bytes) -> int:
     return most if types >> _FAST_FAILOVER & 1 and capabilities & _CHAINING else 0
 
 
-def encode(write: Write, meters: Meters) -> Message:
+def encode(write: Write, meters: Meters, qos: Qos = NO_QOS) -> Message:
     match write:
         case PutFlow(flow):
             return wire.add_rule(_rule(flow, _instructions(flow.match.vid is not None, flow.group_id, flow.meter_id)))
@@ -81,9 +82,11 @@ def encode(write: Write, meters: Meters) -> Message:
         case PutGroup(group_id, group, exists):
             if isinstance(group, Failover):
                 kind = _FAST_FAILOVER
-                buckets = _bucket(group.working, group.working_port) + _bucket(group.detour, group.detour_port)
+                buckets = _bucket(group.working, qos, group.working_port) + _bucket(
+                    group.detour, qos, group.detour_port
+                )
             else:
-                kind, buckets = _ALL, b"".join(map(_bucket, group))
+                kind, buckets = _ALL, b"".join([_bucket(bucket, qos) for bucket in group])
             return wire.GROUP_MOD, struct.pack("!HBxI", _MODIFY if exists else _ADD, kind, group_id) + buckets
         case DeleteGroup(group_id):
             return wire.GROUP_MOD, struct.pack("!HBxI", _DELETE, _ALL, group_id)
@@ -102,10 +105,6 @@ def request_flows(session: int | None = None) -> Message:
     if session is None:
         return wire.request_rules(cookies.SESSION, cookies.SESSION_KINDS_MASK)
     return wire.request_rules(cookies.SESSION | session, cookies.SESSION_KINDS_MASK | cookies.NUMBER_MASK)
-
-
-def request_untagged_flows() -> Message:
-    return wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK)
 
 
 def request_tables(meters: Meters) -> list[Message]:
@@ -152,6 +151,7 @@ class TablesReader:
 
     meter_ids: range
     group_ids: range = GROUP_IDS
+    qos: Qos = NO_QOS
     flows: list[Flow] = field(default_factory=list)
     groups: dict[int, Group] = field(default_factory=dict)
     meters: dict[int, int] = field(default_factory=dict)
@@ -169,7 +169,7 @@ class TablesReader:
         elif kind == wire.GROUP_DESC:
             for item in wire.records(reply):
                 if (group_id := int.from_bytes(item[4:8])) in self.group_ids:
-                    self.groups[group_id] = _read_group(item[2], item[8:])
+                    self.groups[group_id] = _read_group(item[2], item[8:], self.qos)
                 else:
                     self.foreign_groups += 1
         elif kind == wire.METER_CONFIG:
@@ -228,21 +228,21 @@ def _read_targets(tagged: bool, data: bytes) -> tuple[int | None, int | None]:
 
 
 @lru_cache(maxsize=1024)
-def _bucket(bucket: Bucket | Chained, watched_port: int = wire.ANY) -> bytes:
+def _bucket(bucket: Bucket | Chained, qos: Qos, watched_port: int = wire.ANY) -> bytes:
     if isinstance(bucket, Chained):
         actions = struct.pack("!HHI", wire.GROUP, 8, bucket.group_id)
     else:
         tagging = b"" if bucket.tag is None else _PUSH + wire.action(wire.SET_FIELD, _vlan_field(bucket.tag))
-        actions = tagging + wire.output(bucket.port)
+        actions = tagging + qos.actions(bucket.tag is not None) + wire.output(bucket.port)
     return struct.pack("!HHII4x", 16 + len(actions), 0, watched_port, wire.ANY) + actions
 
 
 @lru_cache(maxsize=1024)
-def _read_group(kind: int, data: bytes) -> Group:
+def _read_group(kind: int, data: bytes, qos: Qos) -> Group:
     if kind not in (_ALL, _FAST_FAILOVER):
         return ()
     items = list(wire.records(data, least=16))
-    buckets = list(map(_read_bucket, items))
+    buckets = [_read_bucket(item, qos) for item in items]
     if kind == _ALL:
         return tuple(filter(None, buckets)) if all(buckets) else ()
     match buckets:
@@ -251,10 +251,11 @@ def _read_group(kind: int, data: bytes) -> Group:
     return ()
 
 
-def _read_bucket(item: bytes) -> Bucket | Chained | None:
-    match wire.read_actions(item, 16):
-        case [(wire.GROUP, group_id)]:
-            return Chained(int.from_bytes(group_id))
+def _read_bucket(item: bytes, qos: Qos) -> Bucket | Chained | None:
+    actions = wire.read_actions(item, 16)
+    if len(actions) == 1 and actions[0][0] == wire.GROUP:
+        return Chained(int.from_bytes(actions[0][1]))
+    match qos.without(actions):
         case [(wire.OUTPUT, port)]:
             return Bucket(int.from_bytes(port), None)
         case [(wire.PUSH_VLAN, wire.VLAN), (wire.SET_FIELD, vlan), (wire.OUTPUT, port)] if vlan[:3] == wire.VLAN_VID:

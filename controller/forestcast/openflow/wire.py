@@ -16,7 +16,7 @@ HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY, FEATURES_REQUEST, FEATURES_REPLY = 0, 1,
 SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = 9, 10, 11, 12, 13, 14, 15
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY, METER_MOD = 18, 19, 20, 21, 29
 
-FLOW_STATS, GROUP_DESC, GROUP_FEATURES, METER_CONFIG, METER_FEATURES, PORT_DESC = 1, 7, 8, 10, 11, 13
+FLOW_STATS, GROUP_DESC, GROUP_FEATURES, METER_STATS, METER_CONFIG, METER_FEATURES, PORT_DESC = 1, 7, 8, 9, 10, 11, 13
 FLOW_ADD, FLOW_DELETE_STRICT = 0, 4
 APPLY_ACTIONS, METER = 4, 6
 OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_FIELD = 0, 17, 18, 22, 25
@@ -30,6 +30,7 @@ UNKNOWN_COUNT = (1 << 64) - 1
 IN_PORT, ETH_DST, ETH_SRC, ETH_TYPE, VLAN_VID, IP_PROTO, IPV4_SRC, IPV4_DST, IPV6_SRC, IPV6_DST, ICMPV6_TYPE = (
     bytes((0x80, 0, field << 1)) for field in (0, 3, 4, 5, 6, 10, 11, 12, 26, 27, 29)
 )
+UDP_DST = bytes((0x80, 0, 16 << 1))
 IPV4, ARP, IPV6, LLDP, VLAN = b"\x08\x00", b"\x08\x06", b"\x86\xdd", b"\x88\xcc", b"\x81\x00"
 
 _TLV = struct.Struct("!HH")
@@ -188,8 +189,9 @@ def read_flow_removed(message: bytes) -> FlowEntry:
     return FlowEntry(cookie, priority, read_match(message, 48)[0], table=table)
 
 
-def packet_out(port: int, data: bytes) -> Message:
-    return PACKET_OUT, struct.pack("!IIH6x", ANY, CONTROLLER, 16) + output(port) + data
+def packet_out(port: int, data: bytes, actions_before: bytes = b"") -> Message:
+    actions = actions_before + output(port)
+    return PACKET_OUT, struct.pack("!IIH6x", ANY, CONTROLLER, len(actions)) + actions + data
 
 
 def read_packet_in(message: bytes) -> tuple[int, int, bytes]:

@@ -2,6 +2,8 @@
 
 import eventlet
 
+from forestcast.control.sessions.views import TopologyView
+
 
 class IdleBackend:
     """Both the backend and its operator."""
@@ -29,7 +31,7 @@ class IdleBackend:
         return {"switches": 0, "links": 0, "sessions": 0, "store_error": self.store_error}
 
     def topology(self):
-        return {"switches": [], "links": [], "lost_links": [], "missing_links": [], "hosts": [], "servers": []}
+        return {key: [] for key in TopologyView.__annotations__}
 
     def session_ids(self, after):
         return []

@@ -32,7 +32,7 @@ def test_schemathesis_finds_no_fault(simulate, tmp_path):
         command, cwd=tmp_path, capture_output=True, text=True, timeout=300, env=os.environ | {"no_proxy": "*"}
     )
     assert run.returncode == 0, run.stdout + run.stderr
-    assert "Tested: 18" in run.stdout
+    assert "Tested: 19" in run.stdout
 
 
 def test_every_body_and_answer_has_an_example_that_fits(serve):

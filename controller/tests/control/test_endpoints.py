@@ -20,7 +20,7 @@ def move(site, host, to):
 
 
 def notices(site):
-    return " ".join(site.session()["notices"])
+    return " ".join(asking.notices(site))
 
 
 def treatments(site):

@@ -40,10 +40,10 @@ def test_a_session_takes_the_cheaper_way_once_another_has_freed_it(simulate):
     sim = simulate(network)
     sim.create(PLAIN, bandwidth_mbps=10)
     assert sim.create(PLAIN, bandwidth_mbps=10, group="239.2.2.2")["plan"]["cost"] == 11
-    assert sim.session("2")["notices"] == ["it was planned round what other sessions hold of 1:3"]
+    assert asking.notices(sim, "2") == ["it was planned round what other sessions hold of 1:3"]
     asking.delete(sim)
     sim.until(lambda: cost(sim, "2") == 3)
-    assert sim.session("2")["notices"] == []
+    assert asking.notices(sim, "2") == []
 
 
 def test_neither_time_nor_a_restart_nor_an_unused_links_flap_starts_a_search(sim):
@@ -67,10 +67,10 @@ def test_a_displacement_is_told_with_its_cause_until_it_ends(sim):
     sim.crash()
     sim.start()
     sim.run(5)
-    assert ["link north to east is down" in notice for notice in sim.session()["notices"]] == [True]
+    assert ["link north to east is down" in notice for notice in asking.notices(sim)] == [True]
     sim.set_link("north", "east", True)
     sim.until(lambda: sorted(sim.session()["plan"]["servers"]) == ["nfv1", "nfv2"])
-    assert sim.session()["notices"] == []
+    assert asking.notices(sim) == []
 
 
 def test_a_failure_that_is_over_lets_no_later_saving_risk_a_packet(sim):
@@ -85,7 +85,7 @@ def test_a_failure_that_is_over_lets_no_later_saving_risk_a_packet(sim):
     asking.patch_link(sim, "west", "north", cost=50)
     sim.run(5)
     assert stream.stop().whole_for() == ["tv1", "tv4"]
-    assert ["a plan of cost 11 exists" in notice for notice in sim.session()["notices"]] == [True]
+    assert ["a plan of cost 11 exists" in notice for notice in asking.notices(sim)] == [True]
 
 
 def test_a_port_that_no_session_uses_has_none_judged_again(sim, monkeypatch):

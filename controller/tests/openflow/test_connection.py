@@ -28,8 +28,8 @@ def test_a_switch_is_announced_with_its_ports_and_capacities(rig):
     peer = rig.connect(rig.new_switch(2**64 - 1))
     name = f"s{2**64 - 1}"[:16]
     ports = *(Port(number, True, 10_000, f"eth{number}") for number in (1, 2, 3, 4)), Port(LOCAL, False, 10_000, name)
-    assert rig.take() == [core.SwitchUp(2**64 - 1, ports, name, 100_000, range(2049, 4097), 100_000)]
-    assert len(peer.switch.flows) == len(standing.RULES)
+    assert rig.take() == [core.SwitchUp(2**64 - 1, ports, name, 100_000, range(2049, 4096), 100_000)]
+    assert len(peer.switch.flows) == len(standing.rules())
 
 
 def test_a_switch_that_cannot_state_its_features_is_no_error(rig, caplog):

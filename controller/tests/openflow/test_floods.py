@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.emulator.switch import fields, packet_in
 from forestcast.control.messages import PacketIn
+from forestcast.control.observation.frames import PROBE_GROUP, server_probe
 from forestcast.openflow import cookies
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.floods import FloodGuard, Verdict
@@ -17,6 +18,8 @@ def ipv6(protocol, payload):
 
 
 FRAMES = {
+    Traffic.SERVER_PROBE: (PROBE := server_probe(bytes(16), PROBE_GROUP, None)),
+    Traffic.RESENT_PROBE: PROBE[:26] + bytes([10, 0, 0, 9]) + PROBE[30:],
     Traffic.PROBE: LLDP_MAC + US + b"\x88\xcc" + bytes(46),
     Traffic.LLDP: LLDP_MAC + HOST + b"\x88\xcc" + bytes(46),
     Traffic.IGMP: b"\1" * 6 + HOST + b"\x08\x00" + bytes(9) + b"\2" + bytes(36),

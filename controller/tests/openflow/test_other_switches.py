@@ -54,7 +54,7 @@ def test_an_auxiliary_connection_does_not_outlast_its_main_one(rig):
 
 @pytest.mark.parametrize(
     ("subject", "groups", "meters"),
-    [(wire.METER_FEATURES, 100_000, range(0)), (wire.GROUP_FEATURES, None, range(2049, 4097))],
+    [(wire.METER_FEATURES, 100_000, range(0)), (wire.GROUP_FEATURES, None, range(2049, 4096))],
 )
 def test_an_empty_answer_about_features_keeps_the_channel(rig, subject, groups, meters):
     peer = rig.connect(tamper=lambda a: a[:2] + b"\0\x10" + a[4:16] if is_multipart(a, subject) else a)

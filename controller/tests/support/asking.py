@@ -49,3 +49,8 @@ def way(sim, session_id="1"):
     """Which side of the diamond the session takes."""
     entered = {hop["to"] for hop in sim.session(session_id)["plan"]["links"]}
     return "+".join(sorted(entered & {"north", "south"}))
+
+
+def notices(sim, session_id="1"):
+    """Less the one that every session has whose source is silent."""
+    return [notice for notice in sim.session(session_id)["notices"] if "is sending nothing" not in notice]

@@ -1,5 +1,6 @@
 """Fake switches wired into a network with its hosts and servers, through which packets can be followed."""
 
+import random
 from typing import NamedTuple
 
 from forestcast.discovery.facts import Place
@@ -19,6 +20,8 @@ class Packet(NamedTuple):
     applied: tuple[str, ...] = ()
     delay_ms: float = 0
     hops: int = 0
+    size: int = 982
+    """Of the IP packet."""
 
 
 class DataPlane:
@@ -42,6 +45,12 @@ class DataPlane:
         """Ports without carrier, and ports whose frames vanish."""
         self.dead, self.swallowing = set(), set()
         """Switches by dpid, and servers by name."""
+        self.loss, self.mtu, self.queue_ms = {}, {}, {}
+        """By the port that frames leave."""
+        self.slower_ms = {}
+        """By server: what it takes beyond its declared delay."""
+        self.on_unclaimed = lambda place, packet: None
+        self._random = random.Random(0)
 
     def place(self, name):
         item = self.hosts.get(name) or self.servers[name]
@@ -63,6 +72,16 @@ class DataPlane:
     def carries(self, place):
         return place not in self.down and place not in self.cut and place.dpid not in self.dead
 
+    def crossing_ms(self, out, size):
+        """How long a frame takes over the link at this port, or None if it is lost."""
+        is_dropped = out in self.loss and self._random.random() < self.loss[out]
+        if is_dropped or size > self.mtu.get(out, 1500) or not self.carries(out):
+            return None
+        return self.wires[out][1] + self.queue_ms.get(out, 0)
+
+    def server_ms(self, server):
+        return server.delay_ms + self.slower_ms.get(server.name, 0)
+
     def packet(self, source, group, number=0):
         host = self.hosts[source]
         return Packet(group, host.ipv6 if ":" in group else host.ip, source, number, host.vlan)
@@ -77,22 +96,28 @@ class DataPlane:
             return Place(place.dpid, port) not in self.down
 
         table = self.tables[place.dpid]
-        for port, tag in table.forward(place.port, packet.tag, packet.group, packet.sender, count, is_live):
+        copies = table.forward(place.port, packet.tag, packet.group, packet.sender, count and packet.size, is_live)
+        if count and not copies:
+            self.on_unclaimed(place, packet)
+        for port, tag in copies:
             out, copy = Place(place.dpid, port), packet._replace(tag=tag, hops=packet.hops + 1)
             if not self.carries(out):
                 continue
             if out in self.wires:
-                far, delay_ms = self.wires[out]
-                yield far, copy._replace(delay_ms=copy.delay_ms + delay_ms), False
-            elif (server := self._server_for(out, tag)) is None:
+                if (delay_ms := self.crossing_ms(out, copy.size)) is not None:
+                    yield self.wires[out][0], copy._replace(delay_ms=copy.delay_ms + delay_ms), False
+            elif (server := self.server_for(out, tag)) is None:
                 yield out, copy, True
             elif server.name not in self.swallowing and (server.carries_tags or tag == server.vlan):
-                applied, delay_ms = copy.applied + (server.functions or (server.name,)), copy.delay_ms + server.delay_ms
+                applied, delay_ms = (
+                    copy.applied + (server.functions or (server.name,)),
+                    copy.delay_ms + self.server_ms(server),
+                )
                 sender = copy.sender if server.transparent else "192.0.2.1"
                 back = Place(out.dpid, server.return_port or server.port)
                 yield back, copy._replace(applied=applied, delay_ms=delay_ms, sender=sender), False
 
-    def _server_for(self, place, tag):
+    def server_for(self, place, tag):
         """The server that takes this tag on this port, unless the tag is a host's."""
         if server := self._server_at.get((place, tag)):
             return server

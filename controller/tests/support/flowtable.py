@@ -30,7 +30,7 @@ class FlowTable:
         self.flows, self.groups, self.meters = {}, {}, {}
         self.companions = {}
         """The flows for priority-tagged frames. Their packets and their loss count as those of the plain match."""
-        self.packets = Counter()
+        self.packets, self.octets = Counter(), Counter()
         self.on_flow_lost = lambda match: None
 
     def write(self, write):
@@ -77,14 +77,16 @@ class FlowTable:
     def read(self):
         return Tables((*self.flows.values(), *self._live_companions().values()), dict(self.groups), dict(self.meters))
 
-    def forward(self, in_port, tag, group, sender, count=False, is_live=lambda port: True):
-        """The (port, tag) of each copy that leaves."""
+    def forward(self, in_port, tag, group, sender, counted_size=0, is_live=lambda port: True):
+        """The (port, tag) of each copy that leaves. A packet is counted if its size is given."""
         flows = self._live_companions() if tag == PRIORITY_TAG else self.flows
         matches = (match for source in (sender, None) for match in _same_on_the_wire(in_port, tag, group, source))
         flow = next(filter(None, map(flows.get, matches)), None)
         if flow is None:
             return []
-        self.packets[flow.match.plain] += count
+        if counted_size:
+            self.packets[flow.match.plain] += 1
+            self.octets[flow.match.plain] += counted_size + 18
         buckets = (bucket for bucket in self._taken(flow.group_id, is_live) if bucket.port != in_port)
         return [(in_port if port == IN_PORT else port, tag) for port, tag in buckets]
 
@@ -105,5 +107,5 @@ class FlowTable:
             del self.companions[flow.match]
             self.on_flow_lost(flow.match.plain)
         for flow in list(filter(is_doomed, self.flows.values())):
-            del self.flows[flow.match], self.packets[flow.match]
+            del self.flows[flow.match], self.packets[flow.match], self.octets[flow.match]
             self.on_flow_lost(flow.match)

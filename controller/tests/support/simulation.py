@@ -3,15 +3,17 @@
 import heapq
 import itertools
 import random
+import socket
 from collections import defaultdict
 
 from forestcast.control import messages as m
 from forestcast.control.controller import Controller
+from forestcast.control.observation.frames import read_token
 from forestcast.control.policy import Policy
 from forestcast.control.storage.sqlite import SqliteStore
 from forestcast.discovery.facts import BOUNCE_MAC, CONTROLLER_PORT, PROBE_MAC, PacketOut, Place, Port
 from forestcast.discovery.timing import Timing
-from forestcast.discovery.wire import mac_bytes
+from forestcast.discovery.wire import IPV4, ethernet, mac_bytes, tagged, untag
 from forestcast.errors import ForestcastError, StoreError
 from forestcast.network.load import load_network
 from forestcast.network.model import Network
@@ -38,6 +40,9 @@ class Simulation:
         self.store_s = lambda: 0.001
         self.refusing, self.mute, self.headless = set(), set(), set()
         """By dpid: switches that refuse new rules, that answer no question, and that cannot reach the controller."""
+        self.picky = set()
+        """The servers that pass streams, but no probe."""
+        self.plane.on_unclaimed = self._sample
         self.after_write = lambda: None
         self.observe = lambda notice_or_took: None
         self.on_host_frame = lambda place, frame: None
@@ -150,7 +155,7 @@ class Simulation:
         else:
             self.plane.dead.add(dpid)
             table = self.plane.tables[dpid]
-            for entries in table.flows, table.groups, table.meters, table.packets:
+            for entries in table.flows, table.groups, table.meters, table.packets, table.octets:
                 entries.clear()
         self.set_channel(dpid, on)
 
@@ -260,8 +265,9 @@ class Simulation:
                 for flow in table.flows.values()
                 if (flow.match.tag is None if command.session is None else flow.session == command.session)
             ]
-            counts = {flow.match: table.packets[flow.match] for flow in flows}
-            answer = m.CountersRead(command.token, {match: (n, n * 1000) for match, n in counts.items()})
+            counts = {flow.match: (table.packets[flow.match], table.octets[flow.match]) for flow in flows}
+            meters = {flow.meter_id: (counts[flow.match][0], 0) for flow in flows if flow.meter_id}
+            answer = m.CountersRead(command.token, counts, meters, is_counting=True)
         self.report(command.dpid, answer)
 
     def _transmit(self, place, frame):
@@ -269,9 +275,22 @@ class Simulation:
             self.frame_arrives(place, frame)
         elif place not in self.plane.wires:
             self.on_host_frame(place, frame)
-        elif self.plane.carries(place):
-            far, delay_ms = self.plane.wires[place]
-            self.after(delay_ms / 1000, self.frame_arrives, far, frame)
+            if read_token(frame):
+                self._pass_server(place, frame)
+        elif (delay_ms := self.plane.crossing_ms(place, len(untag(frame)[1]) - 14)) is not None:
+            self.after(delay_ms / 1000, self.frame_arrives, self.plane.wires[place][0], frame)
+
+    def _pass_server(self, place, frame):
+        server = self.plane.server_for(place, untag(frame)[0])
+        if server and self.plane.carries(place) and server.name not in self.plane.swallowing | self.picky:
+            back = Place(place.dpid, server.return_port or server.port)
+            self.after(self.plane.server_ms(server) / 1000, self.frame_arrives, back, frame)
+
+    def _sample(self, place, packet):
+        if packet.number % 10 == 0 and ":" not in packet.group:
+            addresses = socket.inet_aton(packet.sender) + socket.inet_aton(packet.group)
+            frame = ethernet(bytes.fromhex("01005e000001"), IPV4, b"\x45" + bytes(8) + b"\x11\0\0" + addresses)
+            self.frame_arrives(place, tagged(frame, packet.tag))
 
     def _in_turn(self, dpid, action, *arguments):
         when = self._busy_until[dpid] = max(self._busy_until[dpid], self.now + CHANNEL_S) + self.write_s()

@@ -4,7 +4,9 @@ from collections import Counter, defaultdict
 
 
 class Stream:
-    def __init__(self, sim, source, group, gap_s=0.002):
+    def __init__(self, sim, source, group, /, gap_s=0.002, **packet):
+        """`packet` changes what is sent, such as its `size`."""
+        self._changes = packet
         self._sim, self._source, self._group, self._gap_s = sim, source, group, gap_s
         self._names = {sim.plane.place(name): name for name in sim.plane.hosts}
         self.sent = 0
@@ -38,7 +40,9 @@ class Stream:
     def _send(self):
         if self._running:
             plane = self._sim.plane
-            self._enter(plane.place(self._source), plane.packet(self._source, self._group, self.sent))
+            self._enter(
+                plane.place(self._source), plane.packet(self._source, self._group, self.sent)._replace(**self._changes)
+            )
             self.sent += 1
             self._sim.after(self._gap_s, self._send)
 

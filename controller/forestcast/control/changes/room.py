@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from forestcast.control.changes.avoiding import Hazards, Way
 from forestcast.control.changes.query import Query
+from forestcast.control.fabric.conditions import End
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.conflicts import claimed_ports
 from forestcast.control.sessions.model import Demand, Session
@@ -15,6 +17,9 @@ from forestcast.network.model import Server
 from forestcast.network.names import quoted, suggest_or_list
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import check_covered, start_in
+
+AVOIDED = "avoided "
+"""Begins the key of a shortage that is this stream's own: a link that is too narrow for it, or that it overloads."""
 
 
 @dataclass
@@ -32,6 +37,7 @@ class Offer:
     """The part of all this that is due to other sessions, as `Basis` keeps it."""
     detour_shortages: dict[str, int] = field(default_factory=dict)
     """Likewise, of what only detours could run short of. It matters only to a plan that lacks some."""
+    hazards: Hazards = field(default_factory=Hazards)
 
 
 class Room:
@@ -55,6 +61,7 @@ class Room:
         offer = Offer(blocked=self._blocked_receivers(session, query.demand))
         self._add_servers(offer, session, query)
         self._add_limits(offer, session, query)
+        self._add_hazards(offer, query.demand)
         if query.demand.wants_protection:
             self._add_detour_groups(offer, session, query.demand)
             self._add_detour_bandwidth(offer, session, query.demand)
@@ -93,7 +100,28 @@ class Room:
                 )
                 offer.shortages[server.name] = 0
             else:
-                offer.servers.append(replace(server, drained=False) if excused else server)
+                delay_ms = topology.conditions.server_delay_ms(server)
+                is_same = delay_ms == server.delay_ms and not excused
+                offer.servers.append(server if is_same else replace(server, drained=False, delay_ms=delay_ms))
+
+    def _add_hazards(self, offer: Offer, demand: Demand) -> None:
+        topology, conditions = self._topology, self._topology.conditions
+        flaws, shunned = conditions.flaws(demand.stream), conditions.shunned.get(demand.stream, set())
+        if not (flaws or shunned or topology.queues_ms):
+            return
+        if not covers([server for server in offer.servers if server.name not in shunned], demand.request.chain):
+            shunned = {one for one in shunned if not isinstance(one, str)}
+
+        def way(end: End) -> Way:
+            return topology.switches[end[0]].name, end[1]
+
+        offer.hazards = Hazards(
+            {way(end): ms for end, ms in topology.queues_ms.items()},
+            {way(end): share for end, share in flaws.items()},
+            frozenset(one if isinstance(one, str) else way(one) for one in shunned),
+        )
+        own = (flaws.keys() - conditions.lossy) | shunned  # No snapshot will show their end.
+        offer.shortages.update((f"{AVOIDED}{one if isinstance(one, str) else Place(*one)}", 0) for one in own)
 
     def _add_limits(self, offer: Offer, session: Session, query: Query) -> None:
         switches, stages, words = self._topology.switches, stage_count(query.demand), offer.limits_in_words

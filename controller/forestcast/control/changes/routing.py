@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from forestcast.control.changes.avoiding import AvoidingJob
 from forestcast.control.changes.jobs import Outcome, PlanJob
 from forestcast.control.changes.protecting import ProtectingJob
 from forestcast.control.changes.query import Query
@@ -13,6 +15,7 @@ from forestcast.control.fabric.topology import Topology
 from forestcast.control.messages import Job, Lane, RunJob, Took
 from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
+from forestcast.control.sessions.health import Health
 from forestcast.control.sessions.model import NO_PLAN, Demand, Session
 from forestcast.control.sessions.status import Status
 from forestcast.control.tasks import Loop
@@ -98,7 +101,10 @@ class Router:
             return Outcome(replace(NO_PLAN, algorithm=request.algorithm), {})
         algorithm = "pa" if keep is not None and request.algorithm != "ca" else request.algorithm
         names = tuple(server.name for server in offer.servers) if demand.has_chain else None
-        planning = PlanJob(
+        health = self._status.health(session).of_paths if keep is session.layout.plan else Health()
+        unharmed = frozenset(health.working - health.having("lossy")) if offer.hazards else frozenset()
+        kind = partial(AvoidingJob, hazards=offer.hazards, unharmed=unharmed) if offer.hazards else PlanJob
+        planning = kind(
             request=request.model_copy(update={"servers": names, "algorithm": algorithm, "receivers": ()}),
             bounds=bounds,
             hosts=tuple({**demand.hosts, demand.source.name: demand.source}.values()),
@@ -108,7 +114,7 @@ class Router:
             limits=offer.limits,
             shortages=offer.limits_in_words,
             previous=keep if keep and keep.receivers else None,
-            delays_ms=self._status.health(session).of_paths.needed_ms if keep is session.layout.plan else {},
+            delays_ms=health.needed_ms,
         )
         job: Job = ProtectingJob(planning, frozenset(query.protected)) if demand.wants_protection else planning
         lane: Lane = "urgent" if keep is not None else "exact" if ALGORITHMS[algorithm].slow else "normal"

@@ -57,18 +57,20 @@ class Snapshots:
 
     def present(self) -> Snapshot:
         """It stays the same object until the network changes by more than noise."""
-        topology = self._topology
+        topology, conditions = self._topology, self._topology.conditions
         servers = [server for server in topology.inventory.servers.values() if topology.takes_sessions(server)]
-        inputs = topology.fabric(), servers, topology.switches.unwritable()
+        observed = dict(topology.queues_ms), set(conditions.lossy), dict(conditions.server_ms)
+        inputs = topology.fabric(), servers, topology.switches.unwritable(), observed
         if inputs != self._inputs:
             self._inputs = inputs
             terms = {f"switch {dpid}": (0.0, 0.0) for dpid, switch in topology.switches.items() if switch.writable}
             for server in servers:  # The second key is new once the server has moved, or has other functions.
-                terms[server_key(server.name)] = server.cost, server.delay_ms
+                terms[server_key(server.name)] = server.cost, conditions.server_delay_ms(server)
                 terms[f"server {server.name} on {server.switch} for {','.join(server.functions)}"] = 0.0, 0.0
-            for end, (far, link, *_) in topology.spans.items():
-                if end < far:
-                    terms[link_key(end, far)] = link.cost, round(link.delay_ms, 3)
+            for end, span in topology.spans.items():
+                if end < span.far and conditions.lossy.isdisjoint((end, span.far)):
+                    delay_ms = max(span.delay_ms, topology.spans[span.far].delay_ms)
+                    terms[link_key(end, span.far)] = span.link.cost, round(delay_ms, 3)
             snapshot = Snapshot(hashlib.sha256(json.dumps(terms).encode()).hexdigest()[:16], terms)
             if snapshot.outdates(self._present) or self._present.outdates(snapshot):
                 self._present = self.stored.setdefault(snapshot.id, snapshot)

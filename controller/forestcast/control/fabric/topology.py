@@ -1,9 +1,10 @@
 """The network as it is now: what discovery has found, under the names and terms of the inventory."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from forestcast.control.fabric.conditions import Conditions
 from forestcast.control.fabric.datapaths import Datapath, Datapaths
 from forestcast.control.fabric.inventory import Inventory
 from forestcast.control.fabric.port_names import Attached, named_ports, number_of, renumbered
@@ -30,6 +31,9 @@ class Span(NamedTuple):
     far: Place
     link: Link
     confirmed: bool
+    queueing_ms: float
+    delay_ms: float
+    """What packets meet now: the link's least delay, and the queueing in this direction."""
 
 
 class Topology:
@@ -39,6 +43,10 @@ class Topology:
         self.silent_servers: set[str] = set()
         self.spans: dict[tuple[int, int], Span] = {}
         """By dpid and port. Judging a session looks up every one of its links here."""
+        self.queues_ms: dict[Place, float] = {}
+        """The spans that have any queueing."""
+        self.conditions = Conditions()
+        self.link_watchers: list[Callable[[LinkChanged], None]] = []
         self._fabric: Network | None = None
         self._probed: set[int] | None = None
         self._terms: dict[tuple[Place, Place], tuple[float, float | None]] = {}
@@ -97,7 +105,7 @@ class Topology:
         return moved
 
     def fabric(self) -> Network:
-        """Switches and live links, for the planner. It is the same object until one of them changes."""
+        """Switches and live links with their least delays, for the planner. The same object until they change."""
         if self._fabric is None:
             switches = tuple(shared(model.Switch, switch.name, dpid) for dpid, switch in sorted(self.switches.items()))
             links = (self.spans[end].link for end in sorted(self.spans) if end < self.spans[end].far)
@@ -105,11 +113,16 @@ class Topology:
         return self._fabric
 
     def link_changed(self, change: LinkChanged) -> None:
-        self._fabric = self._probed = None
-        if change.before is not None:
-            del self.spans[change.before.a], self.spans[change.before.b]
-        if change.after is not None:
-            self._add_spans(change.after)
+        before, after, self._probed = change.before, change.after, None
+        if before is None or after is None or before.delay_ms != after.delay_ms:
+            self._fabric = None
+        for end in (before.a, before.b) if before else ():
+            del self.spans[end]
+            self.queues_ms.pop(end, None)
+        if after is not None:
+            self._add_spans(after)
+        for watcher in self.link_watchers:
+            watcher(change)
 
     def inventory_changed(self) -> None:
         """Follow the hosts and servers that are declared now."""
@@ -126,7 +139,8 @@ class Topology:
         self._fabric = None
         before = {Place(*end): span for end, span in self.spans.items() if end < span.far}
         for end, span in before.items():
-            self._add_spans(LiveLink(end, span.far, span.link.delay_ms, confirmed=span.confirmed))
+            queueing_ms = span.queueing_ms, self.spans[span.far].queueing_ms
+            self._add_spans(LiveLink(end, span.far, span.link.delay_ms, 0, span.confirmed, queueing_ms))
         return [end for end, span in before.items() if self.spans[end] != span]
 
     def cost(self, link: LiveLink) -> float:
@@ -305,4 +319,7 @@ class Topology:
     def _add_spans(self, live: LiveLink) -> None:
         a, b = self.switches[live.a.dpid].name, self.switches[live.b.dpid].name
         link = Link(a, b, live.delay_ms, self.cost(live), live.a.port, live.b.port)
-        self.spans[live.a], self.spans[live.b] = Span(live.b, link, live.confirmed), Span(live.a, link, live.confirmed)
+        for near, far, queueing_ms in zip((live.a, live.b), (live.b, live.a), live.queueing_ms, strict=True):
+            self.spans[near] = Span(far, link, live.confirmed, queueing_ms, live.delay_ms + queueing_ms)
+            if queueing_ms:
+                self.queues_ms[near] = queueing_ms

@@ -76,9 +76,11 @@ class Comparison:
     def __init__(self) -> None:
         self._restart()
 
-    def add(self, sent: int, arrived: int, now: float) -> None:
+    def add(self, sent: int, arrived: int, now: float, is_counting: bool = False) -> None:
+        """`is_counting`: the switch at the far end is known to keep counters."""
         if sent < self._sent.packets or arrived < self._arrived.packets:  # A rule was written afresh.
             self._restart()
+        self._is_counting = is_counting or arrived > 0
         if arrived != self._arrived.packets:
             self._unanswered_s = 0.0
         elif sent != self._sent.packets and self._sent.changed_at is not None:
@@ -110,12 +112,13 @@ class Comparison:
     def _restart(self) -> None:
         self._sent, self._arrived = _Counter(), _Counter()
         self._points: deque[_Point] = deque()
+        self._is_counting = False
         self._unanswered_s = 0.0
         """For how long packets have been sent since the last arrival, leaving out the source's pauses."""
 
     def _is_frozen(self) -> bool:
-        """A count of zero proves nothing: some switches never count. Others do so only every ten seconds."""
-        return self._arrived.packets > 0 and self._unanswered_s > max(FROZEN_S, 3 * (self._arrived.gap_s or 4))
+        """Some switches never count. Others do so only every ten seconds."""
+        return self._is_counting and self._unanswered_s > max(FROZEN_S, 3 * (self._arrived.gap_s or 4))
 
     def _pair_values(self) -> None:
         """Compare each count of arrivals with what had been sent by then, once a later count of that is known."""

@@ -13,6 +13,7 @@ class Operator:
         self.session_ids = queries.session_ids
         self.sessions = queries.sessions
         self.summaries = queries.summaries
+        self.trace = queries.trace
 
         self.preview = sessions.preview
         self.create_session = sessions.create

@@ -21,8 +21,8 @@ from forestcast.errors import ForestcastError, NotFound
 from forestcast.network.names import first_few
 
 Problem = tuple[str, str]
-"""A kind (`cut`, `late`, `drained`, `joining`, `leaving` or `renumbered`) and what it concerns; or `exposed`,
-and what has cost the session some of the protection that its plan gives."""
+"""A kind (`cut`, `late`, `lossy`, `drained`, `joining`, `leaving` or `renumbered`) and what it concerns; or
+`exposed`, and what has cost the session some of the protection that its plan gives."""
 
 _MOST_ATTEMPTS = 10
 _MOST_SWITCHES_AVOIDED = 4
@@ -99,7 +99,7 @@ class Repairer:
         state.late_since = (state.late_since or now) if slowed or health.having("late") else None
         held = state.late_since is not None and now >= state.late_since + self._policy.drift_hold_s
         # While the source is away no route helps. The rules and the reservation stay, ready for its return.
-        kinds = () if health.with_source else ("cut", "late") if held else ("cut",)
+        kinds = () if health.with_source else ("cut", "lossy", "late") if held else ("cut", "lossy")
         demand, current = session.demand, self._members.current(session)
         members, wanted = demand.members.keys(), current.members.keys()
         renumbered = [name for name, server in current.servers.items() if server != demand.servers[name]]
@@ -133,7 +133,7 @@ class Repairer:
     ) -> tuple[frozenset[Problem], str]:
         """Returns what is still wrong, and why if the change failed. A server in use will do, though it is drained."""
         started = self._loop.now
-        hurt = {(kind, name) for kind, name in problems if kind in ("cut", "late")}
+        hurt = {(kind, name) for kind, name in problems if kind in ("cut", "late", "lossy")}
         cut = {name for kind, name in hurt if kind == "cut"}
         exposed = {problem for problem in problems if problem[0] == "exposed"}
         why = self._status.health(session).summary({name for _, name in hurt})
@@ -260,6 +260,7 @@ class Repairer:
             [("cut", name) for name in session.layout.unserved]
             + [("cut", receiver.name) for receiver in plan.receivers if silent.intersection(receiver.servers)]
             + [("late", receiver.name) for receiver in plan.receivers if receiver.delay_ms >= receiver.bound_ms]
+            + [("lossy", name) for name in self._status.health(session).having("lossy")]
         )
 
     def _next_times(self, session: Session, state: RetryState) -> list[float]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from forestcast.control.changes.installer import Installer
+from forestcast.control.fabric.conditions import End
 from forestcast.control.fabric.datapaths import Datapath
 from forestcast.control.fabric.lost_links import Losses
 from forestcast.control.fabric.topology import Topology, link_id
@@ -107,6 +108,17 @@ class Triggers:
             self.tell(f"server {name} returns packets again")
             self.retry_stuck()
 
+    def server_delay_changed(self, name: str, is_better: bool) -> None:
+        self._condition_changed(self._registry.using(name), is_better)
+
+    def link_condition_changed(self, end: End, is_better: bool) -> None:
+        if (span := self._topology.spans.get(end)) is not None:
+            self._condition_changed(self._registry.over_link(min(Place(*end), span.far)), is_better)
+
+    def stream_changed(self, session: Session) -> None:
+        """Which links it should keep off has changed."""
+        self._queue.mark_due([session], urgent=False)
+
     def declaration_changed(self, name: str | None) -> None:
         """Of this host or server, or with None of a link."""
         if name is None:
@@ -138,6 +150,11 @@ class Triggers:
         log.log(level, "%s", news)
         self._outbox.send(Notice("topology", {"message": news}))
 
+    def _condition_changed(self, sessions: list[Session], is_better: bool) -> None:
+        self._queue.mark_due(sessions, urgent=False)
+        if is_better:
+            self.retry_stuck()
+
     def _follow_names(self, dpid: int, names: set[str]) -> None:
         touched = [session for name in names for session in self._registry.on_named_port(dpid, name)]
         if moved := self._topology.follow_port_names(dpid):
@@ -165,6 +182,14 @@ class Triggers:
         elif before is None:
             self.tell(f"{name} is up, with a delay of {after.delay_ms:.4g} ms")
             self.retry_stuck()
+        elif before.queueing_ms != after.queueing_ms and before.delay_ms == after.delay_ms:
+            if any(before.queueing_ms) != any(after.queueing_ms):
+                queue = (
+                    f"queues packets for {max(after.queueing_ms):.3g} ms" if any(after.queueing_ms) else "has no queue"
+                )
+                self.tell(f"{name} now {queue}", logging.INFO if sessions else logging.DEBUG)
+            if any(old > 2 * new for old, new in zip(before.queueing_ms, after.queueing_ms, strict=True)):
+                self.retry_stuck()
         elif before.confirmed == after.confirmed:
             news = f"{name} now has a delay of {after.delay_ms:.4g} ms, not {before.delay_ms:.4g}"
             self.tell(news, logging.INFO if sessions else logging.DEBUG)

@@ -17,11 +17,13 @@ from forestcast.control.sessions.views import (
     HostView,
     LinkView,
     LostLinkView,
+    ObservedView,
     ServerView,
     SessionSummary,
     SessionView,
     SwitchView,
     TopologyView,
+    UnclaimedView,
 )
 from forestcast.discovery.facts import LiveLink
 from forestcast.network.model import Host, Server
@@ -44,13 +46,14 @@ def outline(plan: Plan) -> str:
     return f"{text}, {sum(receiver.protected for receiver in plan.receivers)} of {len(plan.receivers)} protected"
 
 
-def describe_session(session: Session, health: Health, notices: list[str]) -> SessionView:
+def describe_session(session: Session, health: Health, observed: list[ObservedView], notices: list[str]) -> SessionView:
     return {
         "id": session.id,
         "state": health.state,
         "request": session.request.to_dict(),
         "plan": _plan_today(session.layout, health),
         "members": list(session.demand.members),
+        "observed": observed,
         "problems": [{"receiver": name, "cause": trouble.cause} for name, trouble in health.troubles.items()],
         "notices": notices,
         "history": list(session.history),
@@ -58,7 +61,7 @@ def describe_session(session: Session, health: Health, notices: list[str]) -> Se
     }
 
 
-def summarise_session(session: Session, health: Health) -> SessionSummary:
+def summarise_session(session: Session, health: Health, loss: float | None) -> SessionSummary:
     bounds = session.demand.bounds
     return {
         "id": session.id,
@@ -69,11 +72,14 @@ def summarise_session(session: Session, health: Health) -> SessionSummary:
         "cost": health.cost,
         "headroom_ms": min((round(bounds[name] - ms, 6) for name, ms in health.delays_ms.items()), default=None),
         "protected": len(health.protected) if session.demand.wants_protection else None,
+        "loss": loss,
         "traffic": {"packets": session.packets, "bytes": session.bytes},
     }
 
 
-def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], registry: Registry) -> TopologyView:
+def describe_topology(
+    topology: Topology, ledger: Ledger, losses: list[Loss], registry: Registry, unclaimed: list[UnclaimedView]
+) -> TopologyView:
     inventory = topology.inventory
     links = sorted(topology.discovery.links(), key=lambda link: link.a)
     # A switch that has gone stays on the map only while a link still leads to it.
@@ -96,10 +102,13 @@ def describe_topology(topology: Topology, ledger: Ledger, losses: list[Loss], re
         ],
         "hosts": hosts,
         "servers": [describe_server(server, topology, ledger, registry) for server in inventory.servers.values()],
+        "unclaimed": unclaimed,
     }
 
 
 def describe_link(link: LiveLink, topology: Topology, ledger: Ledger) -> LinkView:
+    conditions, ends = topology.conditions, (link.a, link.b)
+    loss_ab, loss_ba = (round(conditions.loss.get(end, 0), 6) for end in ends)
     return {
         "id": link_id(link),
         "a": topology.switches[link.a.dpid].name,
@@ -110,6 +119,14 @@ def describe_link(link: LiveLink, topology: Topology, ledger: Ledger) -> LinkVie
         "b_port": link.b.port,
         "delay_ms": round(link.delay_ms, 6),
         "jitter_ms": round(link.jitter_ms, 6),
+        "queueing_ms": max(link.queueing_ms),
+        "queueing_ab_ms": link.queueing_ms[0],
+        "queueing_ba_ms": link.queueing_ms[1],
+        "loss": max(loss_ab, loss_ba),
+        "loss_ab": loss_ab,
+        "loss_ba": loss_ba,
+        "lossy": not conditions.lossy.isdisjoint(ends),
+        "mtu": min((conditions.mtu[end] for end in ends if end in conditions.mtu), default=None),
         "cost": topology.cost(link),
         "capacity_mbps": topology.capacity_mbps(link.a),
         "used_ab_mbps": ledger.used_mbps(link.a),
@@ -141,7 +158,8 @@ def describe_server(server: Server, topology: Topology, ledger: Ledger, registry
     else:
         state = "up" if not server.drained else "draining" if sessions else "drained"
     extra = {"functions": list(server.functions), "used_mbps": ledger.used_mbps(server.name), "sessions": sessions}
-    return cast(ServerView, {**asdict(server), **extra, "state": state})
+    measured_ms = topology.conditions.server_ms.get(server.name)
+    return cast(ServerView, {**asdict(server), **extra, "measured_delay_ms": measured_ms, "state": state})
 
 
 def _describe_loss(loss: Loss, topology: Topology) -> LostLinkView:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from forestcast.control.fabric.topology import Topology
+from forestcast.control.sessions.culprits import excesses
 from forestcast.control.sessions.model import Layout
 from forestcast.control.sessions.protection import Protection, assess_protection, detour_in_use
 from forestcast.control.sessions.views import State
@@ -13,13 +14,15 @@ from forestcast.discovery.facts import Place
 from forestcast.network.names import first_few
 from forestcast.rules.tree import Node
 
-_MOST_CAUSES = 4
+_MOST_CAUSES, _MOST_CULPRITS = 4, 2
 
 
 class Trouble(NamedTuple):
-    """`cut`: it gets nothing. `late`: it is over its bound. `unconfirmed`: the controller cannot tell."""
+    """`cut`: it gets nothing. `late`: it is over its bound. `lossy`: a link drops too much of its stream.
+    `unconfirmed`: the controller cannot tell.
+    """
 
-    kind: Literal["cut", "late", "unconfirmed"]
+    kind: Literal["cut", "late", "lossy", "unconfirmed"]
     cause: str
 
 
@@ -84,7 +87,7 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
     Servers that are `excused` count as working although they are silent.
     """
     demand, nodes = layout.demand, layout.tree.nodes
-    cost = 0.0
+    cost, may_lose = 0.0, bool(topology.conditions.lossy or topology.conditions.narrow)
     reached: list[tuple[float, Trouble | None]] = []
     exits: dict[Place, int] = {}
     for index, node in enumerate(nodes):
@@ -97,6 +100,8 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
             step = _visit(layout, topology, parent, node, excused) if node.server else _hop(topology, parent, node)
             if node.detour and step[2] is not None and step[2].kind == "cut":
                 step = _go_round(layout, topology, parent, node, unconfirmed) or step
+            if may_lose and step[2] is None and not node.server:
+                step = step[0], step[1], _loss(layout, topology, parent, node)
         cost += step[1]
         if trouble is None:
             trouble = step[2] or _doubt(topology, node, unconfirmed)
@@ -120,9 +125,10 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
             if trouble is None or trouble.kind != "cut":
                 delay_ms = delays_ms[name] = delay_ms + host.delay_ms
                 if delay_ms >= (bound_ms := demand.bounds[name]):
-                    trouble = Trouble(
-                        "late", f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms"
-                    )
+                    causes = [excess.words for excess in excesses(layout, topology, exits[place])[:_MOST_CULPRITS]]
+                    causes += [trouble.cause] if trouble and trouble.kind == "lossy" else []
+                    late = f"its delay of {delay_ms:.4g} ms is not under its bound of {bound_ms:g} ms"
+                    trouble = Trouble("late", f"{late}: {', and '.join(causes)}" if causes else late)
             if trouble is not None:
                 troubles[name] = trouble
 
@@ -140,11 +146,19 @@ def _hop(topology: Topology, parent: Node, node: Node) -> _Step:
     if span is not None and span.far != (node.dpid, node.in_port):
         span = None
     if span is not None and span.confirmed:
-        return span.link.delay_ms, span.link.cost, None
+        return span.delay_ms, span.link.cost, None
     name = f"link {topology.switches[parent.dpid].name} to {topology.switches[node.dpid].name}"
     if span is None:
         return 0, 0, Trouble("cut", f"{name} is down")
-    return span.link.delay_ms, span.link.cost, Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+    return span.delay_ms, span.link.cost, Trouble("unconfirmed", f"no probe has yet confirmed {name}")
+
+
+def _loss(layout: Layout, topology: Topology, parent: Node, node: Node) -> Trouble | None:
+    if why := topology.conditions.why_lossy(layout.demand.stream, (parent.dpid, node.parent_port), node.stage):
+        return Trouble(
+            "lossy", f"link {topology.switches[parent.dpid].name} to {topology.switches[node.dpid].name} {why}"
+        )
+    return None
 
 
 def _go_round(
@@ -169,7 +183,7 @@ def _visit(layout: Layout, topology: Topology, parent: Node, node: Node, excused
     ):
         return 0, 0, Trouble("cut", f"server {server.name} has other ports or functions than it had")
     fault = topology.server_fault(server, server.name in excused)
-    return server.delay_ms, server.cost, Trouble("cut", fault) if fault else None
+    return topology.conditions.server_delay_ms(server), server.cost, Trouble("cut", fault) if fault else None
 
 
 def _doubt(topology: Topology, node: Node, unconfirmed: Container[int]) -> Trouble | None:

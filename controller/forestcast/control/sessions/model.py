@@ -7,6 +7,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+from forestcast.control.fabric.conditions import Stream
 from forestcast.control.fabric.snapshots import Snapshot
 from forestcast.control.sessions.reservations import Usage, usage_of
 from forestcast.control.sessions.views import HistoryView
@@ -50,6 +51,10 @@ class Demand:
     @property
     def group(self) -> str:
         return self.request.group or ""
+
+    @property
+    def stream(self) -> Stream:
+        return self.group, self.source.name
 
     @property
     def has_chain(self) -> bool:
@@ -174,7 +179,7 @@ class Session:
     retiring: dict[tuple[int, Match], float] = field(default_factory=dict)
     """Flows that are no longer wanted, by dpid and match, and when each will have drained."""
 
-    # Written by the traffic counter.
+    # Written by `observation/traffic.py`.
     packets: int = 0
     bytes: int = 0
 

@@ -82,7 +82,7 @@ def follow_detour(topology: Topology, parent: Node, node: Node, unconfirmed: Con
             doubt = doubt or f"no probe has yet confirmed link {switches[dpid].name} to {switch.name}"
         if step.dpid in unconfirmed:
             doubt = doubt or f"switch {switch.name} has not confirmed the session's rules"
-        delay_ms, dpid = delay_ms + span.link.delay_ms, step.dpid
+        delay_ms, dpid = delay_ms + span.delay_ms, step.dpid
     if parent.dpid in unconfirmed:
         doubt = doubt or f"switch {switches[parent.dpid].name} has not confirmed the session's rules"
     return Way(delay_ms, None, doubt)
@@ -149,7 +149,7 @@ def _crossed(
         faults.broken.append(f"{way.fault}, which a detour takes")
         return path._replace(gap=path.gap or _Gap(link, f"its detour is broken: {way.fault}"))
     failure = frozenset((near, far))  # A link that is crossed in several stages fails for all of them.
-    added_ms = path.added_ms.get(failure, (0.0, link))[0] + way.delay_ms - span.link.delay_ms
+    added_ms = path.added_ms.get(failure, (0.0, link))[0] + way.delay_ms - span.delay_ms
     doubt = path.doubt or (_Gap(link, f"its detour is in doubt: {way.doubt}") if way.doubt else None)
     return _Path({**path.added_ms, failure: (added_ms, link)}, path.gap, doubt)
 

@@ -11,7 +11,7 @@ from forestcast.discovery.facts import Place
 from forestcast.errors import NotFound
 from forestcast.network.model import Host, Server
 from forestcast.network.names import quoted
-from forestcast.rules.tree import crossed_ends, detour_ends
+from forestcast.rules.tree import Tree, crossed_ends, detour_ends
 
 Used = int | tuple[int, int | str] | str
 """A switch's dpid; the dpid and the port's number or name of a host or server; or a host's or server's name."""
@@ -41,6 +41,8 @@ class Registry:
         self.live_count = 0
         self.demand_watchers: list[Callable[[Demand | None, Demand | None], None]] = []
         """Each is given a session's old demand and its new one. None stands before its start, and after its end."""
+        self.move_watchers: list[Callable[[Session, Tree], None]] = []
+        """Each is given a live session that has a new tree, and its old one."""
 
     def live(self) -> list[Session]:
         return [session for session in self._sessions.values() if session.live]
@@ -108,6 +110,8 @@ class Registry:
             self._claiming.pop(session, None)
         if layout is not old:
             self._reindex(session, self._footprint(old), self._footprint(layout))
+        for watcher in self.move_watchers if layout.tree is not old.tree and session.live else ():
+            watcher(session, old.tree)
         if layout.demand is not old.demand:
             self._tell(old.demand, layout.demand)
 

@@ -10,7 +10,7 @@ from forestcast.control.outbox import Outbox
 from forestcast.control.sessions.describe import describe_session, describe_time
 from forestcast.control.sessions.health import Health, assess
 from forestcast.control.sessions.model import Session
-from forestcast.control.sessions.views import SessionView
+from forestcast.control.sessions.views import ObservedView, SessionView
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +29,7 @@ class Status:
         self._stale: set[Session] = set()
         self._unannounced: dict[Session, None] = {}
         self.notice_sources: list[NoticeSource] = [self._unprotected]
+        self.observed: Callable[[Session, Health], list[ObservedView]] = lambda _session, _health: []
 
     def start(self, session: Session, event: str, detail: str) -> None:
         """Begin with a session that has just become live."""
@@ -59,7 +60,8 @@ class Status:
 
     def view(self, session: Session) -> SessionView:
         notices = [notice for source in self.notice_sources for notice in source(session)]
-        return describe_session(session, self.health(session), notices)
+        health = self.health(session)
+        return describe_session(session, health, self.observed(session, health), notices)
 
     def _unprotected(self, session: Session) -> Iterable[str]:
         protection = self.health(session).protection

@@ -28,6 +28,19 @@ class TrafficView(TypedDict):
     bytes: int
 
 
+class ObservedView(TypedDict):
+    """What one receiver's packets meet now. A receiver with no whole path has no delay."""
+
+    name: str
+    delay_ms: float | None
+    planned_ms: float | None
+    """Its delay when its plan was made."""
+    queueing_ms: float | None
+    """The part of `delay_ms` that is spent in links' queues."""
+    loss: float | None
+    """From 0 to 1. None while nothing is sent."""
+
+
 class SessionView(TypedDict):
     id: str
     state: State
@@ -36,6 +49,7 @@ class SessionView(TypedDict):
     """As `Plan.to_dict` gives it, with the delays as they are measured now."""
     members: list[str]
     """Receivers that joined by IGMP or MLD, and so are in the plan but not in the request."""
+    observed: list[ObservedView]
     problems: list[ProblemView]
     notices: list[str]
     """What does not change `state`, but the operator should know."""
@@ -56,7 +70,48 @@ class SessionSummary(TypedDict):
     """The least margin of any served receiver to its bound."""
     protected: int | None
     """How many of its receivers would survive any one link's failure. None unless it asks for protection."""
+    loss: float | None
+    """The greatest that is observed for any receiver. None while nothing is sent."""
     traffic: TrafficView
+
+
+class TraceReceiver(TypedDict):
+    name: str
+    delay_ms: float
+    bound_ms: float
+
+
+class TraceHop(TypedDict):
+    """One rule of the tree, with the link or server that feeds it. The first is fed by the source."""
+
+    parent: int | None
+    """The index of the hop before."""
+    switch: str
+    in_port: int
+    stage: int
+    server: str | None
+    packets: int | None
+    """Since the rule was written. Rules differ in age, so two counts need not agree."""
+    flowing: bool | None
+    """Whether the count rose during the trace."""
+    delay_ms: float
+    queueing_ms: float
+    total_ms: float
+    """From the source."""
+    loss: float
+    faults: list[str]
+    """Each begins with `lost:` or `late:`."""
+    receivers: list[TraceReceiver]
+
+
+class TraceView(TypedDict):
+    id: str
+    state: State
+    source: str
+    group: str
+    hops: list[TraceHop]
+    problems: list[ProblemView]
+    notices: list[str]
 
 
 class SwitchView(TypedDict):
@@ -80,6 +135,18 @@ class LinkView(TypedDict):
     b_port: int
     delay_ms: float
     jitter_ms: float
+    queueing_ms: float
+    """How much longer than `delay_ms` the median packet takes, in the worse direction."""
+    queueing_ab_ms: float
+    queueing_ba_ms: float
+    loss: float
+    """From 0 to 1, in the worse direction."""
+    loss_ab: float
+    loss_ba: float
+    lossy: bool
+    """It has stayed over the threshold, so plans avoid it."""
+    mtu: int | None
+    """The longest IP packet that crosses it both ways, up to 1,500. None until it has been measured."""
     cost: float
     capacity_mbps: float | None
     used_ab_mbps: float
@@ -134,6 +201,8 @@ class ServerView(TypedDict):
     ipv6: str | None
     functions: list[str]
     delay_ms: float
+    measured_delay_ms: float | None
+    """Only for a watched server that returns probes."""
     cost: float
     capacity_mbps: float | None
     used_mbps: float
@@ -146,6 +215,18 @@ class ServerView(TypedDict):
     """`draining`: it takes no new session, but some have not moved off it."""
 
 
+class UnclaimedView(TypedDict):
+    """Multicast that arrives, and that no session claims."""
+
+    group: str
+    source: str
+    switch: str
+    port: int
+    vlan: int | None
+    last_seen: str
+    """UTC, as ISO 8601."""
+
+
 class TopologyView(TypedDict):
     switches: list[SwitchView]
     links: list[LinkView]
@@ -153,3 +234,4 @@ class TopologyView(TypedDict):
     missing_links: list[MissingLinkView]
     hosts: list[HostView]
     servers: list[ServerView]
+    unclaimed: list[UnclaimedView]

@@ -1,0 +1,38 @@
+"""The counters of sessions' flows and meters, from the wire."""
+
+import struct
+from dataclasses import dataclass, field
+
+from forestcast.openflow import cookies, tables, wire
+from forestcast.openflow.wire import Message
+from forestcast.rules.entries import Match
+
+_METER_WITH_ONE_BAND = struct.Struct("!I12xQ16xQ8x")
+
+
+def request_counters(session: int | None, meter_id: int | None) -> list[Message]:
+    """For one session's flows, or for every session's untagged ones."""
+    untagged = wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK)
+    flows = untagged if session is None else tables.request_flows(session)
+    return [flows] if meter_id is None else [flows, wire.request(wire.METER_STATS, struct.pack("!I4x", meter_id))]
+
+
+@dataclass
+class CountersReader:
+    """Gathers the parts of the answers to `request_counters`. A counter that the switch does not keep is left out."""
+
+    flows: dict[Match, tuple[int, int]] = field(default_factory=dict)
+    meters: dict[int, tuple[int, int]] = field(default_factory=dict)
+
+    def read(self, kind: int, reply: bytes) -> None:
+        if kind == wire.METER_STATS:
+            for item in wire.records(reply, length_at=4):
+                if len(item) == _METER_WITH_ONE_BAND.size:
+                    meter_id, taken, dropped = _METER_WITH_ONE_BAND.unpack(item)
+                    if wire.UNKNOWN_COUNT not in (taken, dropped):
+                        self.meters[meter_id] = taken, dropped
+            return
+        for rule, packets, octets in wire.read_rules(reply):
+            if packets != wire.UNKNOWN_COUNT and (match := tables.read_session_match(rule)) is not None:
+                other = self.flows.get(match := match.plain, (0, 0))  # A flow and its companion count as one.
+                self.flows[match] = other[0] + packets, other[1] + (0 if octets == wire.UNKNOWN_COUNT else octets)
