@@ -111,7 +111,7 @@ def show(
 
 @app.command()
 def trace(session: Session, as_json: Json = False, url: Url = DEFAULT_URL, ca_file: CaFile = None) -> None:
-    """Follow a session's tree hop by hop, and mark where packets are lost or late."""
+    """Show a session's hops, and where packets are lost or late."""
     client = connect(url, ca_file)
     answer = client.call("GET", "sessions", _id_of(client, session), "trace")
     if as_json:

@@ -14,6 +14,7 @@ from forestcast.cli.client import Client
 from forestcast.errors import InvalidInput
 from forestcast.planning.planner import warm_up
 from support.simulation import Simulation
+from support.stream import Stream
 
 CREATE = "session create -g 239.1.1.1 -s cam --chain firewall,marker -r tv1,tv2 -b 200 -a pa"
 
@@ -44,6 +45,24 @@ def isolate_north(api):
         api.backend.run(1)
 
     api.inside(cut)
+
+
+def test_a_trace_marks_the_hop_that_loses_packets(run, start):
+    api = start()
+    assert run(CREATE).code == 0
+
+    def stream_over_a_lossy_link():
+        sim = api.backend
+        Stream(sim, "cam", "239.1.1.1", gap_s=0.005)
+        sim.plane.loss |= {out: 0.1 for out in sim.plane.wires if out.dpid == sim.plane.place("cam").dpid}
+        sim.run(12)
+
+    api.inside(stream_over_a_lossy_link)
+    trace = run("session trace 239.1.1.1")
+    (marked,) = [row for row in trace.rows if "lost:" in row]
+    assert marked[0] == api.backend.plane.hosts["cam"].switch
+    assert {row[2] for row in trace.rows if "bound" in row} == {"tv1", "tv2"}
+    assert "Observed at" in run("session show 1").out and "loses" in run("topology").out
 
 
 def test_a_sessions_whole_life(run, start):
