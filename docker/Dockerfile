@@ -26,7 +26,7 @@ WORKDIR /src
 COPY pyproject.toml README.md constraints.txt build-constraints.txt ./
 COPY topologies topologies
 COPY controller controller
-RUN pip install --no-cache-dir --constraint constraints.txt --build-constraint build-constraints.txt ".[ryu,lab]"
+RUN pip install --no-cache-dir --constraint constraints.txt --build-constraint build-constraints.txt ".[ryu,lab,etcd]"
 
 
 # Mininet with a controller of its own. It makes namespaces, so it runs as root and needs --privileged.
@@ -34,7 +34,7 @@ FROM python AS lab
 ARG DEBIAN_FRONTEND=noninteractive
 RUN apt-get update \
  && apt-get install --yes --no-install-recommends \
-      curl ethtool iproute2 iputils-ping mininet net-tools nftables openvswitch-switch \
+      curl etcd-server ethtool iproute2 iputils-ping mininet net-tools nftables openvswitch-switch \
  && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/forestcast /opt/forestcast
 VOLUME /var/lib/forestcast

@@ -44,13 +44,15 @@ def leftovers(network, tmp_path):
 
 
 def test_the_lab_takes_its_own_curl_line_and_short_commands_then_leaves_nothing(network, leftovers, tmp_path):
-    with Terminal(f"forestcast lab {network} --port 0", TMPDIR=str(tmp_path), HOME=str(tmp_path)) as lab:
+    with Terminal(f"forestcast lab {network} --port 0 --standby", TMPDIR=str(tmp_path), HOME=str(tmp_path)) as lab:
         greeting = lab.read()
         session = json.loads(shell(re.search(r"curl .*", greeting)[0] + " -sS").stdout)
         assert session["state"] == "active"
         assert "begin with `stream" in lab.type("watch tv1")
         assert "100 packets a second" in lab.type("stream cam 239.1.1.1")
         assert re.search(r" 0 lost, 0 duplicated; 2 functions, DSCP 46; .* ms now", lab.type("watch tv1 0.3"))
+        assert "The standby leads after" in lab.type("takeover stop")
+        assert " 0 lost, 0 duplicated" in lab.type("watch tv1 0.3") and "active" in lab.type("forestcast session list")
         assert "takes 7 ms" in lab.type("""delay lo "it's $(true); a very long name" 7ms""")
         assert "10.0.0.2" in lab.type("tv1 ip -brief address")
         for line, answer in {

@@ -11,7 +11,7 @@ from forestcast.control.storage import sqlite
 from forestcast.control.storage.store import REMOVE, Kind, Record, Store
 from forestcast.errors import Conflict, NotFound
 
-_OF_ANY_STORE: tuple[Kind, ...] = ("meta", "bridge")
+_OF_ANY_STORE: tuple[Kind, ...] = ("meta", "bridge", "snapshot")
 """A controller writes these unasked, so a store with no others counts as empty."""
 
 

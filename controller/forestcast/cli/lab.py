@@ -107,6 +107,7 @@ def lab(
     network: NetworkName,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The API's port; 0 takes a free one.")] = 8080,
     bfd_ms: Bfd = None,
+    standby: Annotated[bool, Option("--standby", help="Run etcd and two controllers, to try `takeover`.")] = False,
     runtime: RuntimeName = None,
     default_delay_ms: DefaultDelay = None,
     logs: Logs = None,
@@ -124,8 +125,13 @@ def lab(
     except InvalidInput as error:
         warnings.warn(f"there is no request to suggest: {error}", stacklevel=1)
         example = None
-    with contextlib.closing(Relay(port)) as relay, _new_lab(loaded, runtime, logs, bfd_ms, relay.port) as running:
-        relay.start(running.api.port)
+    with contextlib.ExitStack() as stack:
+        relay = stack.enter_context(contextlib.closing(Relay(port)))
+        # With a standby, the port that users know leads to whichever controller acts: inside the lab as well.
+        api_port = (relay.port + 1 if relay.port < 65534 else 8080) if standby else relay.port
+        running = stack.enter_context(_new_lab(loaded, runtime, logs, bfd_ms, api_port, standby=standby))
+        for each in [relay, stack.enter_context(contextlib.closing(Relay(relay.port)))] if standby else [relay]:
+            each.start(lambda: running.api.port)
         _describe(running)
         url = f"http://127.0.0.1:{relay.port}"
         say(f"The API and the live map are at {url}/")
@@ -182,16 +188,18 @@ def _new_lab(
     bfd_ms: int | None,
     api_port: int = 8080,
     quiet: bool = False,
+    standby: bool = False,
 ) -> "Lab":
     from forestcast.lab.controller import ControllerOptions, installed_runtime
     from forestcast.lab.emulation import Lab
     from forestcast.lab.isolation import isolate
+    from forestcast.lab.standby import StandbyLab
     from forestcast.lab.system import require_tools
 
     require_tools()
     isolate()  # The lab would do both, but a refusal should come before the word that it is being built.
     controller = ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port)
-    new = Lab(network, controller, logs=logs, bfd_ms=bfd_ms)
+    new = (StandbyLab if standby else Lab)(network, controller, logs=logs, bfd_ms=bfd_ms)
     if not quiet:
         sizes = count(len(network.switches), "switch", "switches"), count(len(network.links), "link")
         ends = count(len(network.hosts), "host"), count(len(network.servers), "server")

@@ -17,6 +17,7 @@ from forestcast.lab.cables import SPEED_MBPS, Cable
 from forestcast.lab.cross_traffic import CrossTraffic
 from forestcast.lab.emulation import Lab
 from forestcast.lab.report import Report, summarise
+from forestcast.lab.standby import SIGNALS, StandbyLab
 from forestcast.lab.traffic import Listener, Stream
 from forestcast.network.names import quoted, suggest
 from forestcast.network.text import Written
@@ -185,6 +186,17 @@ class Prompt(CLI):
         extra_ms = parse_delay_ms(Written(delay))
         self._lab.server(server).slow(extra_ms)
         say(f"{server} takes {number(extra_ms)} ms longer than declared.")
+
+    @_command
+    def do_takeover(self, how: str = "kill") -> None:
+        """takeover [stop|kill|freeze]: put the leader out of action, and bring it back as the standby"""
+        if not isinstance(self._lab, StandbyLab):
+            raise InvalidInput("this lab has one controller: start it with --standby")
+        if how not in SIGNALS:
+            raise InvalidInput(f"choose from {', '.join(SIGNALS)}, not {quoted(how)}")
+        say(f"The standby leads after {self._lab.take_over(how):.2f} s.")
+        self._lab.bring_back(how)
+        say("The old leader is back, as the standby.")
 
     @_command
     def do_log(self, lines: str = "20") -> None:

@@ -14,7 +14,7 @@ from mininet.node import Host
 from forestcast.errors import NotFound
 from forestcast.lab.cables import Cable, kernel_has_netem
 from forestcast.lab.client import Api
-from forestcast.lab.controller import ControllerOptions, ControllerProcess
+from forestcast.lab.controller import OPENFLOW_PORT, ControllerOptions, ControllerProcess
 from forestcast.lab.delayline import DelayLine
 from forestcast.lab.functions import Appliance, check_server
 from forestcast.lab.ground import Ground
@@ -37,6 +37,8 @@ class Lab(Ground):
     listens on OpenFlow's port can take them. With `bfd_ms` they run BFD on the links between them, at that interval.
     """
 
+    openflow_ports: tuple[int, ...] = (OPENFLOW_PORT,)
+
     def __init__(
         self,
         network: Network,
@@ -58,18 +60,15 @@ class Lab(Ground):
         super()._build()
         network_file = self.folder / "network.json"
         network_file.write_text(json.dumps(network_to_dict(self.network)))
-        self.controller = ControllerProcess(
-            self._options, self.folder / "state", self.logs / "controller.log", network_file
-        )
-        self._cleanup.callback(self.controller.end)
-        if self._run_controller:
-            self.controller.start()
+        self._start_controllers(network_file)
         self.has_netem = kernel_has_netem()
         self.has_kernel_datapath = kernel_has_datapath()
         line = None if self.has_netem else DelayLine()
         if line:
             self._cleanup.callback(line.stop)
-        switch = functools.partial(LabSwitch, folder=self.folder, logs=self.logs, bfd_ms=self.bfd_ms)
+        switch = functools.partial(
+            LabSwitch, folder=self.folder, logs=self.logs, bfd_ms=self.bfd_ms, openflow_ports=self.openflow_ports
+        )
         self.net = Mininet(switch=switch, link=Cable, controller=None, build=False)
         self._cleanup.callback(self._end_shells)
         self._wiring = Wiring(self.net, self.network, line)
@@ -84,6 +83,13 @@ class Lab(Ground):
         self._cleanup.callback(self.controller.end)  # Again, so that its log does not end with every switch's going.
         if self._run_controller:
             self.wait_until_ready()
+
+    def _start_controllers(self, network_file: Path) -> None:
+        log = self.logs / "controller.log"
+        self.controller = ControllerProcess(self._options, self.folder / "state", log, network_file)
+        self._cleanup.callback(self.controller.end)
+        if self._run_controller:
+            self.controller.start()
 
     def _on_every_switch(self, action: Callable[[LabSwitch], None]) -> None:
         with ThreadPoolExecutor(16) as pool:

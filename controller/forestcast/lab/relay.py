@@ -4,6 +4,7 @@ import contextlib
 import errno
 import socket
 import threading
+from collections.abc import Callable
 
 from forestcast.lab.system import LabError
 
@@ -19,17 +20,18 @@ class Relay:
             raise LabError(f"cannot serve the API on port {port}: {cause}. Choose another with --port") from None
         self.port: int = self._door.getsockname()[1]
 
-    def start(self, inner_port: int) -> None:
+    def start(self, inner_port: Callable[[], int]) -> None:
+        """`inner_port` is asked for each connection."""
         threading.Thread(target=self._admit, args=(inner_port,), daemon=True).start()
 
     def close(self) -> None:
         with self._door, contextlib.suppress(OSError):
             self._door.shutdown(socket.SHUT_RDWR)
 
-    def _admit(self, inner_port: int) -> None:
+    def _admit(self, inner_port: Callable[[], int]) -> None:
         with contextlib.suppress(OSError):  # It has been closed.
             while True:
-                threading.Thread(target=_relay, args=(self._door.accept()[0], inner_port), daemon=True).start()
+                threading.Thread(target=_relay, args=(self._door.accept()[0], inner_port()), daemon=True).start()
 
 
 def _relay(client: socket.socket, inner_port: int) -> None:

@@ -20,10 +20,18 @@ CONTROLLER_ADDRESS = ipaddress.ip_address("198.18.0.1")
 
 class LabSwitch(Switch):
     def __init__(
-        self, name: str, index: int, folder: Path, logs: Path, bfd_ms: int | None = None, **params: Any
+        self,
+        name: str,
+        index: int,
+        folder: Path,
+        logs: Path,
+        bfd_ms: int | None = None,
+        openflow_ports: tuple[int, ...] = (OPENFLOW_PORT,),
+        **params: Any,
     ) -> None:
         super().__init__(name, **{**params, "inNamespace": True})
         self._folder, self._logs, self._bfd_ms = folder, logs, bfd_ms
+        self._openflow_ports = openflow_ports
         self._ovs: OpenVSwitch | None = None
         address, wire = CONTROLLER_ADDRESS + 1 + index, f"control-{index}"
         run("ip", "link", "add", "name", wire, "type", "veth", "peer", "name", "control-0", "netns", self.pid)
@@ -37,17 +45,21 @@ class LabSwitch(Switch):
     def running(self) -> bool:
         return self._ovs is not None
 
-    def start(self, controllers: object = None) -> None:
+    def start(self, _mininets_controllers: object = None) -> None:
         """Boot with empty tables."""
         if self._ovs:
             return
         datapath = "system" if kernel_has_datapath() else "netdev"
         with network_of(self.pid):
             self._ovs = OpenVSwitch(self._folder, self._logs, f"switch-{self.name}")
+        controllers = ",".join(f"@c{port}" for port in self._openflow_ports)
         steps = [
-            f'--id=@c create controller target="tcp:{CONTROLLER_ADDRESS}:{OPENFLOW_PORT}" max_backoff=1000',
+            *(
+                f'--id=@c{port} create controller target="tcp:{CONTROLLER_ADDRESS}:{port}" max_backoff=1000'
+                for port in self._openflow_ports
+            ),
             f"add-br {self.name}",
-            f"set bridge {self.name} controller=@c datapath_type={datapath} fail_mode=secure"
+            f"set bridge {self.name} controller={controllers} datapath_type={datapath} fail_mode=secure"
             f" other_config:datapath-id={self.dpid} other_config:disable-in-band=true",
         ]
         for port, number in self.ports.items():
@@ -98,6 +110,10 @@ class LabSwitch(Switch):
         with network_of(self.pid):
             run("nft", "flush ruleset")
         self.dial(OPENFLOW_PORT)
+
+    def is_connected_to(self, port: int) -> bool:
+        with network_of(self.pid):
+            return bool(run("ss", "-Htn", "state", "established", "dport", "=", f":{port}").strip())
 
     def wake(self) -> None:
         """An idle Open vSwitch attends to a control channel that it is opening only when something else wakes it."""

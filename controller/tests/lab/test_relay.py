@@ -16,7 +16,7 @@ def api():
 @pytest.fixture
 def connect(api):
     with contextlib.closing(Relay(0)) as relay:
-        relay.start(api.getsockname()[1])
+        relay.start(lambda: api.getsockname()[1])
         yield lambda: socket.create_connection(("127.0.0.1", relay.port), timeout=20)
 
 
