@@ -54,6 +54,7 @@ def test_the_lab_takes_its_own_curl_line_and_short_commands_then_leaves_nothing(
         assert "The standby leads after" in lab.type("takeover stop")
         assert " 0 lost, 0 duplicated" in lab.type("watch tv1 0.3") and "active" in lab.type("forestcast session list")
         assert "takes 7 ms" in lab.type("""delay lo "it's $(true); a very long name" 7ms""")
+        assert "Results: 0% dropped" in lab.type("pingall")
         assert "10.0.0.2" in lab.type("tv1 ip -brief address")
         for line, answer in {
             "wach tv1": "did you mean 'watch'",

@@ -11,7 +11,7 @@ export PATH=$PATH:/usr/sbin:/sbin
 
 # Each is COMMAND:PACKAGE. A package is installed only if its command is missing.
 lab_tools=(mnexec:mininet ovs-vswitchd:openvswitch-switch ip:iproute2 ifconfig:net-tools nft:nftables
-    ethtool:ethtool curl:curl)
+    ethtool:ethtool curl:curl ping:iputils-ping)
 
 say() { printf '\n== %s\n' "$*" >&2; }
 

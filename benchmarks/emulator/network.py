@@ -147,6 +147,9 @@ class Network:
             switch.record = [] if on else None
         return recorded
 
+    def tables_in_use(self) -> set[int]:
+        return {flow.table for switch in self._switches.values() for flow in switch.flows.values()}
+
     def entries(self) -> int:
         """How many groups, meters and flows that lead to a group the switches hold."""
         return sum(

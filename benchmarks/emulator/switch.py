@@ -21,6 +21,11 @@ class Flow(NamedTuple):
     instructions: bytes
     flags: int = 0
     timeout_s: int = 0
+    table: int = 0
+
+    @property
+    def key(self) -> tuple[int, int, bytes]:
+        return self.table, self.priority, self.match
 
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -74,7 +79,7 @@ class Roles:
 class Switch:
     def __init__(self, dpid: int, ports: int, transmit: Callable[["Switch", int, bytes], None]) -> None:
         self.dpid, self.ports = dpid, dict.fromkeys(range(1, ports + 1), True)
-        self.flows: dict[tuple[int, bytes], Flow] = {}
+        self.flows: dict[tuple[int, int, bytes], Flow] = {}
         self.groups: dict[int, bytes] = {}
         self.meters: dict[int, bytes] = {}
         self.changes, self.written_at = 0, 0.0
@@ -85,7 +90,7 @@ class Switch:
         self.has_features = True
         self.roles = Roles()
         self._transmit = transmit
-        self._index: dict[tuple[int, int, bytes], tuple[int, bytes]] = {}
+        self._index: dict[tuple[int, int, bytes], tuple[int, int, bytes]] = {}
         self._unindexed: list[Flow] = []
 
     def answer(self, kind: int, xid: int, data: bytes, connection: object = None) -> bytes:
@@ -114,17 +119,17 @@ class Switch:
         for flow in self._unindexed:
             if group_of(flow) is not None:
                 match = fields(flow.match)
-                self._index[int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow.priority, flow.match
+                self._index[int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow.key
         self._unindexed.clear()
-        return self.flows.get(self._index.get((port, tag, address), (0, b"")))
+        return self.flows.get(self._index.get((port, tag, address), (0, 0, b"")))
 
     def set_port(self, number: int, up: bool) -> bytes:
         self.ports[number] = up
         return message(12, 0, b"\2" + bytes(7) + self._describe(number))
 
     def remove(self, flow: Flow) -> bytes:
-        del self.flows[flow.priority, flow.match]
-        head = struct.pack("!QHBB28x", flow.cookie, flow.priority, 2, 0)
+        del self.flows[flow.key]
+        head = struct.pack("!QHBB28x", flow.cookie, flow.priority, 2, flow.table)
         return message(11, 0, head + flow.match) if flow.flags & 1 else b""
 
     def _describe(self, number: int) -> bytes:
@@ -142,7 +147,7 @@ class Switch:
     def _flow_mod(self, xid: int, data: bytes) -> bytes:
         flow, mask, command = read_flow(data), int.from_bytes(data[16:24]), data[25]
         if command == 4:
-            held = self.flows.get((flow.priority, flow.match))
+            held = self.flows.get(flow.key)
             return self.remove(held) if held and held.cookie & mask == flow.cookie & mask else b""
         if command != 0:
             return _error(xid, 5, 6, data)
@@ -150,7 +155,7 @@ class Switch:
             return _error(xid, 2, 9, data)
         if (meter := meter_of(flow)) is not None and meter not in self.meters:
             return _error(xid, 12, 3, data)
-        self.flows[flow.priority, flow.match] = flow
+        self.flows[flow.key] = flow
         self.written_at = time.monotonic()
         self._unindexed.append(flow)
         return b""
@@ -173,7 +178,8 @@ class Switch:
         subject = int.from_bytes(data[8:10])
         if subject == 1:
             cookie, mask = struct.unpack_from("!QQ", data, 32)
-            entries = [_flow_stats(flow) for flow in self.flows.values() if flow.cookie & mask == cookie & mask]
+            flows = (flow for flow in self.flows.values() if data[16] in (flow.table, 0xFF))
+            entries = [_flow_stats(flow) for flow in flows if flow.cookie & mask == cookie & mask]
         elif subject == 13:
             entries = [self._describe(number) for number in (*self.ports, LOCAL)]
         elif subject in (7, 10):
@@ -195,7 +201,7 @@ class Switch:
 def read_flow(flow_mod: bytes) -> Flow:
     cookie, timeout_s, priority, flags = struct.unpack_from("!Q12xHH12xH", flow_mod, 8)
     end = 48 + (int.from_bytes(flow_mod[50:52]) + 7) // 8 * 8
-    return Flow(cookie, priority, flow_mod[48:end], flow_mod[end:], flags, timeout_s)
+    return Flow(cookie, priority, flow_mod[48:end], flow_mod[end:], flags, timeout_s, flow_mod[24])
 
 
 def group_of(flow: Flow) -> int | None:
@@ -215,7 +221,7 @@ def branches(group: bytes) -> Iterator[tuple[int, int]]:
 
 def _flow_stats(flow: Flow) -> bytes:
     length = 48 + len(flow.match) + len(flow.instructions)
-    head = struct.pack("!H10xHHHH4xQ16x", length, flow.priority, 0, flow.timeout_s, flow.flags, flow.cookie)
+    head = struct.pack("!HB9xHHHH4xQ16x", length, flow.table, flow.priority, 0, flow.timeout_s, flow.flags, flow.cookie)
     return head + flow.match + flow.instructions
 
 

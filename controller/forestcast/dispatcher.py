@@ -4,7 +4,7 @@ import itertools
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +19,8 @@ from forestcast.openflow.connections import SwitchConnections
 from forestcast.openflow.roles import Elector
 from forestcast.settings import Settings
 from forestcast.store_writer import StoreWriter
+from forestcast.unicast.forwarder import Forwarder
+from forestcast.unicast.messages import Missed, UnicastCommand, UnicastEvent
 from forestcast.workers.pool import Workers
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,7 @@ class _Term(NamedTuple):
     writer: StoreWriter
     jobs: dict[int, int]
     """The core's token for each of the workers', which outlive it: an answer to one core must not reach the next."""
+    unicast: Forwarder | None
 
 
 class Dispatcher:
@@ -44,6 +47,7 @@ class Dispatcher:
 
     def __init__(self, settings: Settings, elector: Elector | None = None) -> None:
         self._term: _Term | None = None
+        self._has_unicast = settings.openflow.unicast
         self._job_tokens = itertools.count()
         self.switches = SwitchConnections(self, settings.openflow, elector)
         self.workers = Workers(settings.workers, settings.api.max_exact_time_s, self._post_plan)
@@ -53,13 +57,14 @@ class Dispatcher:
         """May be set by a signal handler: the loop ends within a tick."""
         self._work: deque[Callable[[], None]] = deque()
         self._plans: deque[JobDone] = deque()
-        self._packets: deque[PacketIn] = deque(maxlen=MAX_WAITING_PACKETS)
+        self._packets: deque[PacketIn | Missed] = deque(maxlen=MAX_WAITING_PACKETS)
         self._callers: set[green.Event] = set()
         self._wakeups = green.Queue()
         self._asleep = False
 
     def lead(self, core: Controller, store: Store) -> None:
-        self._term = _Term(core, StoreWriter(store, partial(self._post_stored, core)), {})
+        unicast = Forwarder(core) if self._has_unicast else None
+        self._term = _Term(core, StoreWriter(store, partial(self._post_stored, core)), {}, unicast)
         self.switches.review_roles()
 
     def stand_down(self) -> None:
@@ -105,15 +110,18 @@ class Dispatcher:
         self._work.append(work)
         self._wake()
 
-    def post_packet(self, packet: PacketIn) -> None:
+    def post_packet(self, packet: PacketIn | Missed) -> None:
         """A frame carries its own time of arrival, so it can wait for the next tick without waking the loop."""
         self._packets.append(packet)
 
-    def handle(self, event: Event) -> None:
-        if self._term is None:
+    def handle(self, event: Event | UnicastEvent) -> None:
+        if (term := self._term) is None:
             return
         try:
-            self._term.core.handle(event, time.monotonic())
+            if not isinstance(event, UnicastEvent):
+                term.core.handle(event, time.monotonic())
+            if term.unicast:
+                self._carry_out_unicast(term.unicast.handle(event, time.monotonic()))
         finally:
             self._carry_out()
 
@@ -167,6 +175,8 @@ class Dispatcher:
         try:
             if self._term is not None:
                 self._term.core.tick(now)
+                if self._term.unicast:
+                    self._carry_out_unicast(self._term.unicast.tick(now))
         finally:
             self._carry_out()
             self.switches.tick(now)
@@ -185,6 +195,14 @@ class Dispatcher:
                 _guarded(self.observe, command)
             elif not isinstance(command, PacketOut):
                 _guarded(self.switches.ask, command)
+
+    def _carry_out_unicast(self, commands: Sequence[UnicastCommand | PacketOut | PacketIn]) -> None:
+        self.switches.send_frames(command for command in commands if isinstance(command, PacketOut))
+        for command in commands:
+            if isinstance(command, PacketIn):
+                self.handle(command)
+            elif not isinstance(command, PacketOut):
+                self.switches.ask(command)
 
     def _rest(self, seconds: float) -> None:
         if seconds <= 0:

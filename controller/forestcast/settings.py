@@ -98,6 +98,8 @@ def load_settings(
                 chosen[group][field] = _convert(name, value, kind)
         except InvalidInput as error:
             raise InvalidInput(f"{value.place}: {error}") from None
+    if chosen["openflow"].get("unicast"):  # No link is idle then.
+        chosen["timing"].setdefault("idle_probe_s", Timing(**chosen["timing"]).busy_probe_s)
     return Settings(
         Path(chosen[""].get("state_dir") or _default_state_dir(environment)),
         chosen[""].get("network"),

@@ -4,6 +4,7 @@ import contextlib
 import enum
 import importlib.util
 import json
+import os
 import shlex
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.planning.algorithms import ALGORITHMS, SESSION_ALGORITHMS
 
 if TYPE_CHECKING:
+    from forestcast.lab.controller import ControllerOptions
     from forestcast.lab.emulation import Lab
     from forestcast.network.model import Network
     from forestcast.planning.request import Request
@@ -81,7 +83,7 @@ def demo(
     if not ALGORITHMS[name := requests[0].algorithm].keeps_bound:
         raise InvalidInput(f"{name} ignores delay, so it cannot keep a session's bound; try it with `forestcast plan`")
     found, drills = [], []
-    with _new_lab(loaded, runtime, logs, bfd_ms, quiet=as_json) as running, _exit_on_refusal():
+    with _new_lab(loaded, _controller(runtime), logs, bfd_ms, quiet=as_json) as running, _exit_on_refusal():
         if not as_json:
             _describe(running)
         for each in requests:
@@ -129,7 +131,8 @@ def lab(
         relay = stack.enter_context(contextlib.closing(Relay(port)))
         # With a standby, the port that users know leads to whichever controller acts: inside the lab as well.
         api_port = (relay.port + 1 if relay.port < 65534 else 8080) if standby else relay.port
-        running = stack.enter_context(_new_lab(loaded, runtime, logs, bfd_ms, api_port, standby=standby))
+        controller = _controller(runtime, api_port, unicast=os.environ.get("FORESTCAST_UNICAST", "true"))
+        running = stack.enter_context(_new_lab(loaded, controller, logs, bfd_ms, standby=standby))
         for each in [relay, stack.enter_context(contextlib.closing(Relay(relay.port)))] if standby else [relay]:
             each.start(lambda: running.api.port)
         _describe(running)
@@ -181,16 +184,20 @@ def _request(network: "Network", file: str | None, changes: dict[str, Any]) -> "
     return request.model_copy(update={"group": request.group or GROUP})
 
 
+def _controller(runtime: Runtime | None, api_port: int = 8080, **settings: object) -> "ControllerOptions":
+    from forestcast.lab.controller import ControllerOptions, installed_runtime
+
+    return ControllerOptions(runtime.value if runtime else installed_runtime(), settings=settings, api_port=api_port)
+
+
 def _new_lab(
     network: "Network",
-    runtime: Runtime | None,
+    controller: "ControllerOptions",
     logs: Path | None,
     bfd_ms: int | None,
-    api_port: int = 8080,
     quiet: bool = False,
     standby: bool = False,
 ) -> "Lab":
-    from forestcast.lab.controller import ControllerOptions, installed_runtime
     from forestcast.lab.emulation import Lab
     from forestcast.lab.isolation import isolate
     from forestcast.lab.standby import StandbyLab
@@ -198,7 +205,6 @@ def _new_lab(
 
     require_tools()
     isolate()  # The lab would do both, but a refusal should come before the word that it is being built.
-    controller = ControllerOptions(runtime.value if runtime else installed_runtime(), api_port=api_port)
     new = (StandbyLab if standby else Lab)(network, controller, logs=logs, bfd_ms=bfd_ms)
     if not quiet:
         sizes = count(len(network.switches), "switch", "switches"), count(len(network.links), "link")

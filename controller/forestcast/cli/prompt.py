@@ -86,6 +86,11 @@ class Prompt(CLI):
         say(f"{host} is sending {number(rate_pps)} packets a second to {group}.")
 
     @_command
+    def do_pingall(self) -> None:
+        """pingall: ping between all hosts. Servers get no unicast, and are left out"""
+        self.mn.ping([self._lab.host(host.name) for host in self._lab.network.hosts], timeout="2")
+
+    @_command
     def do_stop(self, group: str = "") -> None:
         """stop [GROUP]: end a stream, or all of them, and stop watching it"""
         if group and _group(group) not in self._streams:

@@ -43,6 +43,7 @@ from forestcast.control.storage.sessions import SessionStore
 from forestcast.control.storage.store import Record, Store
 from forestcast.control.tasks import Future, Loop
 from forestcast.discovery.discovery import Discovery
+from forestcast.discovery.facts import LiveLink, Place
 from forestcast.discovery.timing import Timing
 from forestcast.network.model import Network
 
@@ -81,7 +82,7 @@ class Controller:
         # What is known of the network.
         discovery = self._discovery = Discovery(store.probe_key(), timing)
         switches = Datapaths(loop, outbox, policy)
-        topology = Topology(discovery, Inventory(store, journal, network), switches)
+        topology = self._topology = Topology(discovery, Inventory(store, journal, network), switches)
         snapshots, losses = Snapshots(store, journal, topology), Losses(clock)
         endpoints, readiness = Endpoints(loop, topology, policy), Readiness(loop, topology)
 
@@ -190,6 +191,14 @@ class Controller:
         outcome = self._loop.spawn(run())
         self._run()
         return outcome
+
+    def links(self) -> list[LiveLink]:
+        return self._discovery.links()
+
+    def server_ports(self) -> set[Place]:
+        """Those of the declared servers."""
+        topology = self._topology
+        return {place for server in topology.inventory.servers.values() for place in topology.places(server)}
 
     def take_commands(self) -> list[Command]:
         return self._outbox.take()

@@ -11,6 +11,8 @@ MAX_GROUP_ID = 0xFFFFFF00
 
 @dataclass(frozen=True, slots=True)
 class OpenFlowConfig:
+    unicast: bool = False
+    """Also forward unicast and broadcast."""
     keepalive_s: float = 5.0
     """Drop a control channel that has answered nothing for this long."""
     standing_audit_s: float = 30.0

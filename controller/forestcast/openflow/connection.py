@@ -11,7 +11,7 @@ import eventlet
 from forestcast.control import messages as core
 from forestcast.control.observation.frames import read_sample
 from forestcast.discovery.facts import ECHO_PORT
-from forestcast.openflow import cookies, ports, standing, tables, wire
+from forestcast.openflow import cookies, ports, standing, tables, unicast, wire
 from forestcast.openflow.channel import OUR_XIDS, Channel
 from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.counters import CountersReader, request_counters
@@ -21,6 +21,7 @@ from forestcast.openflow.roles import Elector, Role
 from forestcast.openflow.sampling import Sampler
 from forestcast.openflow.standing import Traffic
 from forestcast.openflow.wire import Malformed, Message
+from forestcast.unicast.messages import Missed, RuleLost, UnicastEvent
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +40,10 @@ class Owner(Protocol):
     def post(self, work: Callable[[], None]) -> None:
         """Have `work` run on that thread, in order of posting."""
 
-    def post_packet(self, packet: core.PacketIn) -> None:
+    def post_packet(self, packet: core.PacketIn | Missed) -> None:
         """Have a frame handled ahead of other work."""
 
-    def handle(self, event: core.Event) -> None:
+    def handle(self, event: core.Event | UnicastEvent) -> None:
         """Give the core an event. Only for posted work."""
 
 
@@ -59,6 +60,7 @@ class SwitchConnection:
     ) -> None:
         self.channel = channel
         self.exchanges = Exchanges(channel)
+        self.unicast = unicast.UnicastTables(channel, self.exchanges, config, self._report)
         self.audit_due = False
         self.auxiliary_of: int | None = None
         """The dpid, if this is one of a switch's further connections. Those only bring frames for its main one."""
@@ -128,6 +130,8 @@ class SwitchConnection:
 
     def _take_packet(self, message: bytes, received_at: float) -> bool:
         cookie, port, frame = wire.read_packet_in(message)
+        if unicast.owns(cookie):
+            return self._take_unicast(cookie, core.PacketIn(self.channel.id, port, frame, received_at))
         traffic = standing.classify(frame)
         by_our_rule = cookie == cookies.STANDING
         is_sample = by_our_rule and traffic is Traffic.OTHER
@@ -150,6 +154,11 @@ class SwitchConnection:
             self._muzzle(port, traffic)
         return traffic in _SHARED and not is_sample and (verdict is Verdict.PASS or not by_our_rule)
 
+    def _take_unicast(self, cookie: int, packet: core.PacketIn) -> bool:
+        if self._up and packet.port in self.channel.ports and (event := self.unicast.take_packet(cookie, packet)):
+            self._owner.post_packet(event)
+        return False
+
     def _muzzle(self, port: int, traffic: Traffic) -> None:
         if traffic is Traffic.OTHER or (traffic is Traffic.NEIGHBOUR and not self._learning):
             return  # It comes by another application's rule.
@@ -162,6 +171,8 @@ class SwitchConnection:
             self._post(partial(self._report, core.FlowLost(self.channel.id, match.plain)))
         elif rule.cookie == cookies.STANDING:
             self._post(self.audit)
+        elif unicast.owns(rule.cookie) and (lost := unicast.read_match(rule)):
+            self._post(partial(self._report, RuleLost(self.channel.id, lost)))
         return rule.cookie & cookies.OURS_MASK != cookies.OURS
 
     def _post(self, work: Callable[[], None], size: int = 0) -> None:
@@ -177,7 +188,7 @@ class SwitchConnection:
         while self._backlog_bytes > MAX_BACKLOG_BYTES:
             eventlet.sleep(0.01)
 
-    def _report(self, event: core.Event) -> None:
+    def _report(self, event: core.Event | UnicastEvent) -> None:
         if self._up:
             self._owner.handle(event)
 
@@ -251,6 +262,8 @@ class SwitchConnection:
         name = next((port.name for port in real if port.number == wire.LOCAL), "")
         room = self._max_groups, self._meters.ids, self._max_failovers, self._config.group_id_range
         self._owner.handle(core.SwitchUp(dpid, real, name, *room))
+        if not self._config.unicast:
+            self.unicast.remove_rules()
 
     def _withdraw(self, why: str) -> None:
         """Write no more, and take no answer to what was asked so far."""

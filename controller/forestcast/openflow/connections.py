@@ -15,6 +15,7 @@ from forestcast.openflow.config import OpenFlowConfig
 from forestcast.openflow.connection import Owner, SwitchConnection
 from forestcast.openflow.qos import NO_QOS, Qos
 from forestcast.openflow.roles import Elector
+from forestcast.unicast.messages import UnicastCommand
 
 ROUND_S = 1.0
 HANDSHAKE_ROUNDS = 30
@@ -67,7 +68,7 @@ class SwitchConnections:
                 now = time.monotonic()
                 switch.exchanges.tell([_carrying(each, now, self._qos) for each in batch])
 
-    def ask(self, command: WriteTables | ReadTables | ReadCounters) -> None:
+    def ask(self, command: WriteTables | ReadTables | ReadCounters | UnicastCommand) -> None:
         """A command for a switch that is not connected is dropped: the core has been told, or soon will be."""
         if (switch := self._live.get(command.dpid)) is None:
             return
@@ -76,6 +77,8 @@ class SwitchConnections:
             self._written.add(switch.channel)
         elif isinstance(command, ReadTables):
             switch.read_tables(command)
+        elif isinstance(command, UnicastCommand):
+            switch.unicast.carry_out(command)
         else:
             switch.read_counters(command)
 

@@ -9,7 +9,7 @@ import pytest
 
 SCRIPTS = Path(__file__).parents[3] / "scripts"
 REAL = ("bash", "env", "dirname", "readlink", "uname", "grep", "mkdir", "id", "basename", "tee", "rm")
-PRESENT = ("ovs-vswitchd", "ip", "ifconfig", "nft", "ethtool", "curl", "openssl", "git", "chown", "apt-get")
+PRESENT = ("ovs-vswitchd", "ip", "ifconfig", "nft", "ethtool", "curl", "ping", "openssl", "git", "chown", "apt-get")
 CHECKERS = ("forestcast", "ruff", "mypy", "lint-imports", "pytest", "python")
 
 

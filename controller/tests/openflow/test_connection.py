@@ -21,7 +21,7 @@ def session_flows(switch):
 
 
 def put(switch, flow):
-    switch.flows[flow.priority, flow.match] = flow
+    switch.flows[flow.key] = flow
 
 
 def test_a_switch_is_announced_with_its_ports_and_capacities(rig):
