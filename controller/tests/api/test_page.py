@@ -9,6 +9,7 @@ import pytest
 from api.browser import Browser
 from api.serving import wait_until
 from api.studio import GROUP, NETWORK, REQUEST, link_between
+from support.stream import Stream
 
 BOX = "e.getBoundingClientRect().toJSON()"
 
@@ -40,6 +41,33 @@ def strokes(page):
 
 def places(page):
     return dict(page.each("[data-switch]", "[e.dataset.switch, [e.cx.baseVal.value, e.cy.baseVal.value]]"))
+
+
+def test_observed_loss_a_silent_source_and_unclaimed_streams_are_shown(api, page):
+    api.create({**REQUEST, "delay_bound_ms": 16})
+    api.create({**REQUEST, "group": "239.1.1.2", "chain": []})
+
+    def harm():
+        sim = api.backend
+        Stream(sim, "cam", GROUP, gap_s=0.005)
+        Stream(sim, "tv3", "239.1.1.2", gap_s=0.02)
+        sim.plane.loss[sim.plane.ends("west", "north")[0]] = 0.1
+        sim.plane.queue_ms[sim.plane.ends("east", "south")[0]] = 4
+        sim.run(10)
+
+    api.inside(harm)
+    page.open(api.server.url)
+    page.wait_for("#legend", "lossy link")
+    page.wait_for("#observed")
+    assert page.each("path.lossy", "e.parentNode.dataset.link") == [link(api, "west", "north")]
+    (lossy, queued) = page.each("#observed [data-receiver]", "[...e.children].map((cell) => cell.textContent)")
+    assert (lossy[:3], queued) == (["tv1", "9.5 ms", "9.5 ms"], ["tv2", "13.0 ms", "9.0 ms", "0%"])
+    assert float(lossy[3].removesuffix("%")) == pytest.approx(10, abs=2)
+    assert page.each(".badge.unclaimed") == ["? 239.1.1.2"]
+    page.click("[href='#session=2']")
+    page.wait_for(".notice", "the group is arriving from the address 10.0.0.13")
+    page.click("#overview")
+    page.wait_for("#unclaimed", "from 10.0.0.13, at east:10")
 
 
 def test_a_session_shows_its_feed_its_trees_its_delays_and_its_history(api, page):

@@ -15,6 +15,13 @@ export const some = (names, most = 12) =>
 
 export const percent = (used, capacity) => `${Math.round((100 * used) / capacity)}%`;
 
+/** A share from 0 to 1, such as a loss. */
+export const share = (value) => `${Number((100 * value).toFixed(1))}%`;
+
+/** What has been observed to be wrong with a link, in a few words each. */
+export const flaws = ({ loss, queueing_ms, mtu }) =>
+  [loss && `${share(loss)} loss`, queueing_ms && `${ms(queueing_ms)} ms queue`, mtu && mtu < 1500 && `MTU ${mtu}`].filter(Boolean);
+
 export const rate = (mbps) => (mbps >= 1000 ? `${plain(mbps / 1000)} Gb/s` : `${plain(mbps)} Mb/s`);
 
 export const use = (used, capacity) => (capacity ? `${rate(used)} of ${rate(capacity)}` : rate(used));

@@ -3,7 +3,7 @@
 import { Camera } from "./camera.js";
 import { byId, delegate, html, render, svg } from "./dom.js";
 import { sameRoute, trace } from "./forest.js";
-import { shorten } from "./format.js";
+import { flaws, shorten } from "./format.js";
 import { Space } from "./labels.js";
 import { Places } from "./places.js";
 import { drawScene } from "./scene.js";
@@ -115,6 +115,9 @@ export class NetworkMap {
       return [tone, `tree of ${shorten(server)}`];
     });
     const lost = this.#topology.links.some((link) => link.lostAt) ? [["down", "link down"]] : [];
+    const flawed = this.#topology.links.filter((link) => !link.lostAt && flaws(link).length);
+    if (flawed.some((link) => link.lossy)) lost.push(["flawed lossy", "lossy link"]);
+    if (flawed.some((link) => !link.lossy)) lost.push(["flawed", "queue, slight loss or low MTU"]);
     if (this.#forest.detours.length) trees.push(["detour", "detour, if a link fails"]);
     const change = this.#before ? [["added", "just added"], ["dropped", "just dropped"]] : [];
     return [...(this.#choice.show === "load" ? LOAD_LEGEND : [...trees, ...change]), ...lost].map(([tone, text]) =>

@@ -2,10 +2,11 @@
 
 import { html, svg } from "./dom.js";
 import { treeTones } from "./forest.js";
-import { clock, compact, count, linkUse, loadTone, ms, percent, plain, rate, some } from "./format.js";
+import { clock, compact, count, flaws, linkUse, loadTone, ms, percent, plain, rate, share, some } from "./format.js";
 
 const MOST_ROWS = 200;
 const MOST_CAUSES = 5;
+const MOST_OBSERVED = 8;
 const STATES = ["down", "degraded", "active"];
 const STOPS = {
   time_limit: "stopped at the time limit",
@@ -76,7 +77,7 @@ export function sessionList(summaries, filter, selected) {
   return [matches.slice(0, MOST_ROWS).map(row), overflow(matches, "match; narrow the filter.")];
 }
 
-export function sessionPanel({ id, state, request, plan, members, problems, history, traffic }) {
+export function sessionPanel({ id, state, request, plan, members, observed, problems, notices, history, traffic }) {
   const terms = [
     `Session ${id}`,
     plan.algorithm,
@@ -98,9 +99,32 @@ export function sessionPanel({ id, state, request, plan, members, problems, hist
     hint(terms.filter(Boolean).join(" · ")),
     [...causes].slice(0, MOST_CAUSES).map(([cause, hit]) => problem(`${some(hit.map((p) => p.receiver))}: ${cause}`)),
     causes.size > MOST_CAUSES && hint(`${causes.size - MOST_CAUSES} more causes; the map marks every receiver in trouble.`),
+    notices.map((notice) => html("p", { class: "notice" }, notice)),
     planPanel(plan, [compact(traffic.packets), "packets"]),
+    observed.some(({ loss }) => loss !== null) && observedPanel(observed),
     html("h3", {}, "History"),
     timeline(history),
+  ];
+}
+
+/** Those who lose most come first, and then those who are furthest behind their plan. */
+function observedPanel(observed) {
+  const behind = ({ delay_ms, planned_ms }) => (delay_ms ?? 0) - (planned_ms ?? 0);
+  const cell = (text) => html("td", { class: "number" }, text);
+  const row = ({ name, delay_ms, planned_ms, loss }) =>
+    html(
+      "tr",
+      { class: loss ? "late" : "", "data-receiver": name },
+      nameCell(name),
+      [delay_ms, planned_ms].map((value) => cell(value === null ? "–" : `${ms(value)} ms`)),
+      cell(share(loss)),
+    );
+  const worstFirst = observed.toSorted((a, b) => b.loss - a.loss || behind(b) - behind(a));
+  const titles = html("tr", {}, ["", "observed", "planned", "loss"].map((title) => html("th", {}, title)));
+  return [
+    html("h3", {}, "Observed against planned"),
+    html("table", { id: "observed" }, titles, worstFirst.slice(0, MOST_OBSERVED).map(row)),
+    observed.length > MOST_OBSERVED && hint(`${observed.length - MOST_OBSERVED} more fare no worse.`),
   ];
 }
 
@@ -150,9 +174,9 @@ export function planPanel(plan, figure) {
   ];
 }
 
-export function networkPanel({ switches, links, hosts, servers }, changes) {
-  const share = (link) => linkUse(link) / (link.capacity_mbps ?? Infinity);
-  const busy = links.filter((link) => isLive(link) && linkUse(link)).sort((a, b) => share(b) - share(a));
+export function networkPanel({ switches, links, hosts, servers, unclaimed }, changes) {
+  const fullness = (link) => linkUse(link) / (link.capacity_mbps ?? Infinity);
+  const busy = links.filter((link) => isLive(link) && linkUse(link)).sort((a, b) => fullness(b) - fullness(a));
   const load = (used, capacity) => [
     capacity ? gauge(used, capacity, loadTone(used, capacity)) : html("td", { class: "hint" }, "no limit"),
     html("td", { class: "number" }, capacity ? [percent(used, capacity), html("span", {}, ` of ${rate(capacity)}`)] : rate(used)),
@@ -169,11 +193,18 @@ export function networkPanel({ switches, links, hosts, servers }, changes) {
     "Switches gone": switches.filter((node) => !isLive(node)).map(({ name }) => name),
     "No control channel": switches.filter((node) => isLive(node) && !node.connected).map(({ name }) => name),
     "Links down": links.filter((link) => !isLive(link)).map(({ a, b }) => `${a} – ${b}`),
+    "Lossy links": links.filter((link) => link.lossy).map((link) => `${link.a} – ${link.b} (${flaws(link).join(", ")})`),
   };
+  const unclaimedRow = ({ group, source, switch: at, port, vlan }) =>
+    html("tr", {}, nameCell(group), html("td", { class: "about" }, `from ${source}, at ${at}:${port}${vlan ? `.${vlan}` : ""}`));
   return [
     html("div", { class: "heading" }, html("h2", {}, "Network and capacity")),
     Object.entries(faults).map(([fault, names]) => names.length > 0 && problem(`${fault}: ${some(names)}`)),
     figures([switches.filter(isLive).length, "switches"], [hosts.length, "hosts"], [servers.length, "servers"]),
+    unclaimed.length > 0 && [
+      html("h3", {}, "Multicast that no session claims"),
+      html("table", { id: "unclaimed" }, unclaimed.slice(0, MOST_ROWS).map(unclaimedRow)),
+    ],
     html("h3", {}, "Fullest links"),
     busy.length ? html("table", { id: "fullest" }, busy.slice(0, 12).map(linkRow)) : hint("No session has reserved bandwidth."),
     html("h3", {}, "Servers"),

@@ -2,7 +2,7 @@
 
 import { svg } from "./dom.js";
 import { crossing, key } from "./forest.js";
-import { linkUse, loadTone, ms, percent, rate, shorten } from "./format.js";
+import { flaws, linkUse, loadTone, ms, percent, rate, shorten } from "./format.js";
 import { textWidth } from "./labels.js";
 
 const PARALLEL_GAP = 22;
@@ -10,7 +10,7 @@ const PARALLEL_GAP = 22;
 const CROWDED_AREA = 7000;
 const LANE_GAP = 5.5;
 const BADGE_HEIGHT = 17;
-const SIGNS = { source: "▶", server: "◆", unserved: "✕", receiver: "●", host: "○" };
+const SIGNS = { source: "▶", server: "◆", unserved: "✕", unclaimed: "?", receiver: "●", host: "○" };
 
 /**
  * `points` maps switch names to the screen. `forest` is what `trace` gives, `show` is "delay" or "load",
@@ -46,6 +46,7 @@ export function drawScene({ topology, points, forest, before, show, focus, space
     [...points].filter(([name]) => isMain(name) === main).map(([name, at]) => drawName(name, at, main, space));
   const labels = [
     badges(forest.stops),
+    badges(topology.unclaimed.map(({ group, switch: at }) => ({ role: "unclaimed", name: group, at, tone: "unclaimed" }))),
     names(true),
     thick.map((wire) => drawMeasure(wire, show, crowded ? 26 : 10, space)),
     badges(bystanders(topology, forest, "server")),
@@ -108,7 +109,7 @@ function drawWire(wire, show) {
   const { link } = wire;
   const tone = link.lostAt ? "down" : show === "load" ? loadTone(linkUse(link), link.capacity_mbps) : "";
   const { d } = curve(wire);
-  const looks = [wire.change, `link-line ${tone}`, "reach"].filter(Boolean);
+  const looks = [wire.change, isFlawed(link) && `flawed ${link.lossy ? "lossy" : ""}`, `link-line ${tone}`, "reach"].filter(Boolean);
   return svg("g", { "data-link": link.id }, looks.map((look) => svg("path", { class: look, d })));
 }
 
@@ -135,9 +136,9 @@ function drawName(name, at, main, space) {
 function drawMeasure(wire, show, slack, space) {
   const { link } = wire;
   const course = curve(wire);
-  const text = link.lostAt ? "down" : show === "load" ? loadText(link) : `${ms(link.delay_ms)} ms`;
+  const text = link.lostAt ? "down" : show === "load" ? loadText(link) : [`${ms(link.delay_ms)} ms`, ...flaws(link)].join(" · ");
   const width = textWidth(text, 10) + 6;
-  if (!text || (!link.lostAt && width + slack > course.length)) return null;
+  if (!text || (!link.lostAt && !isFlawed(link) && width + slack > course.length)) return null;
   const thick = isThick(wire, show);
   const along = (courses, shares) =>
     space.place(shares.flatMap((t) => courses.map(({ at }) => ({ ...at(t), width, height: 13 }))), !thick);
@@ -148,13 +149,14 @@ function drawMeasure(wire, show, slack, space) {
     (!thick && along([course], [0.5, 0.38, 0.62])) ||
     (thick && course.length > 3 * width && along([course], [0.5])) ||
     (thick && along([curve(wire, aside), curve(wire, -aside)], [0.5, 0.38, 0.62]));
-  const look = link.lostAt ? "down" : thick ? "used" : "";
+  const look = link.lostAt || link.lossy ? "down" : thick ? "used" : "";
   if (!box) return null;
   const plate = thick && svg("rect", { class: "plate", x: box.x - width / 2, y: box.y - 6, width, height: 12, rx: 6 });
   return [plate, svg("text", { class: `label measure ${look}`, x: box.x, y: box.y }, text)];
 }
 
-const isThick = ({ link, flows }, show) => flows.length || link.lostAt || (show === "load" && linkUse(link));
+const isFlawed = (link) => !link.lostAt && flaws(link).length > 0;
+const isThick = ({ link, flows }, show) => flows.length || link.lostAt || isFlawed(link) || (show === "load" && linkUse(link));
 
 function loadText(link) {
   const [used, capacity] = [linkUse(link), link.capacity_mbps];

@@ -1,7 +1,7 @@
 // The details of the switch or link under the pointer.
 
 import { byId, html, render } from "./dom.js";
-import { clock, plain, some, use } from "./format.js";
+import { clock, flaws, plain, some, use } from "./format.js";
 
 export function attachTooltip(map, currentTopology) {
   const tooltip = byId("tooltip");
@@ -31,6 +31,7 @@ function describeLink(link) {
   return [
     title,
     `Delay ${plain(link.delay_ms)} ms, jitter ${plain(link.jitter_ms)} ms, cost ${plain(link.cost)}`,
+    flaws(link).length && `Observed: ${flaws(link).join(", ")}`,
     `To ${link.b}: ${use(link.used_ab_mbps, link.capacity_mbps)} reserved`,
     `To ${link.a}: ${use(link.used_ba_mbps, link.capacity_mbps)} reserved`,
     `Link ${link.id}`,

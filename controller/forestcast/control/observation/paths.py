@@ -18,10 +18,14 @@ class Meeting(NamedTuple):
     queueing_ms: float
     """The part of the delay that is spent in links' queues."""
     loss: float
+    planned_ms: float
+    """The delay with no queue, and with servers as they are declared."""
 
     def then(self, step: "Meeting") -> "Meeting":
         loss = 1 - (1 - self.loss) * (1 - step.loss)
-        return Meeting(self.delay_ms + step.delay_ms, self.queueing_ms + step.queueing_ms, loss)
+        return Meeting(
+            self.delay_ms + step.delay_ms, self.queueing_ms + step.queueing_ms, loss, self.planned_ms + step.planned_ms
+        )
 
 
 class Paths:
@@ -50,14 +54,13 @@ class Paths:
     def observed(self, session: Session, health: Health) -> list[ObservedView]:
         totals, exits = self.totals(session, self.steps(session)), self.exits(session)
         is_sending, views = session in self._traffic.sending, list[ObservedView]()
-        planned_ms = {receiver.name: receiver.delay_ms for receiver in session.layout.plan.receivers}
         for name, host in session.demand.hosts.items():
             met = totals[exits[name]] if name in health.delays_ms and name in exits else None
             views.append(
                 {
                     "name": name,
                     "delay_ms": met and round(met.delay_ms + host.delay_ms, 6),
-                    "planned_ms": planned_ms.get(name),
+                    "planned_ms": met and round(met.planned_ms + host.delay_ms, 6),
                     "queueing_ms": met and round(met.queueing_ms, 6),
                     "loss": round(met.loss if met else 1.0, 6) if is_sending else None,
                 }
@@ -81,15 +84,19 @@ class Paths:
     def _step(self, session: Session, node: Node) -> Meeting:
         topology, conditions = self._topology, self._topology.conditions
         if node.parent is None:
-            return Meeting(session.demand.source.delay_ms, 0, self._traffic.policed(session))
+            access_ms = session.demand.source.delay_ms
+            return Meeting(access_ms, 0, self._traffic.policed(session), access_ms)
         if node.server:
             server = session.demand.servers.get(node.server) or topology.inventory.servers.get(node.server)
-            delay_ms = conditions.server_ms.get(node.server, server.delay_ms if server else 0)
-            return Meeting(delay_ms, 0, float(self._traffic.is_returned(session, node.server) is False))
+            declared_ms, loss = (
+                server.delay_ms if server else 0,
+                self._traffic.is_returned(session, node.server) is False,
+            )
+            return Meeting(conditions.server_ms.get(node.server, declared_ms), 0, float(loss), declared_ms)
         end = session.layout.tree.nodes[node.parent].dpid, node.parent_port
         if (span := topology.spans.get(end)) is None:
             parent = session.layout.tree.nodes[node.parent]
             way = detour_in_use(topology, parent, node, ()) if node.detour else None
-            return Meeting(way.delay_ms, 0, 0) if way else Meeting(0, 0, 1)
-        loss = max(conditions.loss.get(end, 0), conditions.too_long(session.demand.stream, end, node.stage))
-        return Meeting(span.delay_ms, span.queueing_ms, loss)
+            return Meeting(way.delay_ms, 0, 0, way.delay_ms) if way else Meeting(0, 0, 1, 0)
+        share = max(conditions.loss.get(end, 0), conditions.too_long(session.demand.stream, end, node.stage))
+        return Meeting(span.delay_ms, span.queueing_ms, share, span.link.delay_ms)

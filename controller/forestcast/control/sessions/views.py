@@ -34,7 +34,7 @@ class ObservedView(TypedDict):
     name: str
     delay_ms: float | None
     planned_ms: float | None
-    """Its delay when its plan was made."""
+    """What its path takes with no queue, and with servers as they are declared."""
     queueing_ms: float | None
     """The part of `delay_ms` that is spent in links' queues."""
     loss: float | None
