@@ -19,7 +19,9 @@ from forestcast.lab.system import wait_for
 from forestcast.network.load import load_network
 
 RATE_PPS = 1000
-DOWN_S = 0.5
+DOWN_S, IN_FLIGHT_S = 0.5, 0.1
+BFD_START_S = 1.5
+"""BFD sends once a second while it is down, and both ends must have sent again before it is quick."""
 GROUP, CHAIN = "239.1.1.1", ["firewall", "marker"]
 NETWORK = {
     "links": [
@@ -58,14 +60,16 @@ def trial(lab: Lab, fault: Fault, protection: str, draw: random.Random) -> dict[
     cable, listener = lab.cable("north", "dst"), lab.listen("tv", GROUP)
     stream = lab.stream("cam", GROUP, rate_pps=RATE_PPS, size=200)
     listener.wait_for(stream)
-    time.sleep(0.2 + draw.uniform(0, 0.05))  # The fault must fall at any point between two of BFD's packets.
+    time.sleep(BFD_START_S + draw.uniform(0, 0.05))  # The fault must fall at any point between two of BFD's packets.
 
     def after(action: Callable[[], object], is_over: Callable[[], object]) -> range:
         start = stream.sent
         action()
         wait_for(is_over, "the stream to take its new way", every_s=0.1)
         time.sleep(DOWN_S)
-        return range(start, stream.sent)
+        span = range(start, stream.sent)
+        time.sleep(IN_FLIGHT_S)  # Or the next fault would take this span's last packets.
+        return span
 
     def is_direct() -> bool:
         last = listener.arrivals(stream)[-1]
@@ -84,11 +88,12 @@ def trial(lab: Lab, fault: Fault, protection: str, draw: random.Random) -> dict[
         spans["failure"] = after(fail, lambda: True)
         spans["return"] = after(lambda: fault.mend(cable), is_direct)
         if protection != "none":
+            time.sleep(BFD_START_S)
             after(fail, lambda: True)
     if protection == "none":
         lab.wait_until_ready()
         wait_for(is_direct, "the session to be back on its link")
-        time.sleep(1)
+        time.sleep(BFD_START_S)
         spans["repair"] = after(fail, has_moved)
     else:
         spans["move"] = after(lambda: None, has_moved)
