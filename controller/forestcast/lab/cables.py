@@ -1,5 +1,9 @@
 """Mininet links that have a delay, and that can fail in the ways real ones do."""
 
+import contextlib
+import fcntl
+import socket
+import struct
 from typing import Any
 
 from mininet.link import Link
@@ -14,6 +18,9 @@ TRUNK_MTU = 1600
 
 SPEED_MBPS = 10_000
 """What a veth reports. Taps are set to the same, because a link's capacity defaults to its port speed."""
+
+_SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
+_IFREQ = struct.Struct("16sH22x")
 
 
 def kernel_has_netem() -> bool:
@@ -73,10 +80,10 @@ class Cable(Link):
 
     def down(self) -> None:
         """Unplug it: both ends see their port go down."""
-        self._set_state("down")
+        self._set_up(False)
 
     def up(self) -> None:
-        self._set_state("up")
+        self._set_up(True)
 
     def cut(self) -> None:
         """Drop every frame, while both ports stay up."""
@@ -134,7 +141,14 @@ class Cable(Link):
             for end in self.ends:
                 self.install_queue(end)
 
-    def _set_state(self, state: str) -> None:
-        for end in self.ends:
-            with network_of(end.node.pid):
-                run("ip", "link", "set", "dev", end, state)
+    def _set_up(self, up: bool) -> None:
+        """Both ends at once, as on a real cable. Between two runs of `ip`, one tap would send to one that is down."""
+        with contextlib.ExitStack() as sockets:
+            orders = []
+            for end in self.ends:
+                with network_of(end.node.pid):
+                    sock = sockets.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+                name, flags = _IFREQ.unpack(fcntl.ioctl(sock, _SIOCGIFFLAGS, _IFREQ.pack(end.name.encode(), 0)))
+                orders.append((sock, _IFREQ.pack(name, flags & ~_IFF_UP | up * _IFF_UP)))
+            for sock, order in orders:
+                fcntl.ioctl(sock, _SIOCSIFFLAGS, order)
