@@ -1,4 +1,4 @@
-"""The examples in docs/cli.md and docs/formats.md are true."""
+"""The examples in docs/cli.md, docs/formats.md and docs/protection.md are true."""
 
 import json
 import re
@@ -16,7 +16,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("block", blocks("cli.md", "console"), ids=lambda block: block.split()[3])
+@pytest.mark.parametrize(
+    "block", blocks("cli.md", "console") + blocks("protection.md", "console"), ids=lambda block: block.split()[3]
+)
 def test_a_command_prints_what_the_page_shows(run, block):
     command, _, shown = block.partition("\n")
     assert run(command.removeprefix("$ forestcast ")).out == shown
