@@ -112,7 +112,7 @@ def test_a_refusal_on_a_settled_network_does_not_wait(site):
     assert site.now - started < 0.1
 
 
-@pytest.mark.parametrize("switch", ["16", "0x10", "0000000000000010", "00:00:00:00:00:00:00:10", "s16"])
+@pytest.mark.parametrize("switch", ["16", "0x10", "0000000000000010", "00:00:00:00:00:00:00:10", "s16", "sixteen"])
 def test_each_spelling_of_a_switch_means_the_same_one(premises, switch):
     site = premises(
         {
@@ -124,6 +124,16 @@ def test_each_spelling_of_a_switch_means_the_same_one(premises, switch):
     site.open(receivers=[f"{switch}:1"])
     assert site.reached() == ["right"]
     assert site.call(lambda op: op.put_host(Host("tv", switch, 1)))[0]["switch"] == "s16"
+
+
+def test_a_name_that_two_bridges_have_is_refused_with_both(premises):
+    site = premises(diamond())
+    for dpid in 1, 2:
+        site.bridge_names[dpid] = "br0"
+        site.connect(dpid)
+    site.run(1)
+    with pytest.raises(InvalidInput, match="more than one switch has a bridge named 'br0'; say which: s1, s2"):
+        site.open(receivers=["br0:1"])
 
 
 def test_the_machine_that_runs_a_switch_can_receive(premises):

@@ -49,6 +49,8 @@ class Simulation:
         self.writes = []
         """Every (dpid, write) that a switch has been sent."""
         self.controller = None
+        self.bridge_names = {}
+        """By dpid, where it is not the switch's name in the network."""
         self._connections, self._held_back = {}, defaultdict(list)
         self._events, self._order, self._busy_until = [], itertools.count(), defaultdict(float)
         for dpid, table in self.plane.tables.items():
@@ -135,7 +137,7 @@ class Simulation:
         if self.controller is not None and dpid not in self.headless and dpid not in self.plane.dead:
             self._connections[dpid] = object()
             ports = tuple(self._port(Place(dpid, number)) for number in sorted(self.plane.ports[dpid]))
-            bridge = next(name for name, its in self.plane.dpids.items() if its == dpid)
+            bridge = self.bridge_names.get(dpid) or next(name for name, its in self.plane.dpids.items() if its == dpid)
             table = self.plane.tables[dpid]
             self._handle(m.SwitchUp(dpid, ports, bridge, table.max_groups, range(1, 100), table.max_failovers))
 

@@ -59,6 +59,9 @@ class Inventory:
             name += "'"
         return name
 
+    def bridge_name(self, dpid: int) -> str | None:
+        return self._bridges.get(str(dpid))
+
     def note_bridge(self, dpid: int, name: str) -> None:
         if name and self._bridges.get(str(dpid)) != name:
             self._bridges[str(dpid)] = name

@@ -11,6 +11,7 @@ from forestcast.control.fabric.port_names import Attached, named_ports, number_o
 from forestcast.control.interning import shared
 from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place, Port, Segment
+from forestcast.errors import InvalidInput
 from forestcast.network import model
 from forestcast.network.model import Host, Link, Network, Server
 from forestcast.network.names import first_few, quoted
@@ -74,13 +75,13 @@ class Topology:
         return self.switches[dpid]
 
     def switch_meant(self, text: str) -> str | None:
-        """The name of the switch that this name or dpid stands for."""
+        """The name of the switch that this name, dpid or name of a bridge stands for."""
 
         def name_of(dpid: int) -> str | None:
             declared = (switch.name for switch in self.inventory.switches.values() if switch.dpid == dpid)
             return self.switches[dpid].name if dpid in self.switches else next(declared, None)
 
-        return switch_meant(text, self.dpids.keys() | self.inventory.switches.keys(), name_of)
+        return switch_meant(text, self.dpids.keys() | self.inventory.switches.keys(), name_of) or self._bridge(text)
 
     def has_port(self, switch: str, name: str) -> bool:
         return any(port.name == name for port in self._ports(switch))
@@ -265,6 +266,14 @@ class Topology:
     def list_segments(self, segments: Iterable[Segment]) -> str:
         """As a request could spell them, and in words."""
         return first_few([f"{segment} ({self.describe_segment(segment)})" for segment in segments])
+
+    def _bridge(self, name: str) -> str | None:
+        """The connected switch that calls itself so. Many machines may each have a `br0`."""
+        connected = (switch for switch in self.switches.values() if switch.connected)
+        found = sorted(switch.name for switch in connected if self.inventory.bridge_name(switch.dpid) == name)
+        if len(found) > 1:
+            raise InvalidInput(f"more than one switch has a bridge named {quoted(name)}; say which: {first_few(found)}")
+        return found[0] if found else None
 
     def _ports(self, switch: str) -> list[Port]:
         return self.discovery.ports(self.dpids[switch]) if switch in self.dpids else []
