@@ -1,0 +1,1 @@
+"""Forestcast beside gear that it does not control."""
