@@ -10,11 +10,12 @@ from forestcast.planning.labels import NONE, Queue
 from forestcast.planning.moves import MOST_ORPHANS, roll, shake
 from forestcast.planning.tree import WorkingTree, commit, load, new_tree, undo
 
-_START_NOISE = 0.8
+_START_NOISE = 0.7
+_LEAST_HASTE = 0.3
 
 
 def random_tree(graph: Graph, dice: Array) -> Array:
-    """Attach the terminals in random order, at noisy prices and in random haste."""
+    """Attach the terminals in random order and at noisy prices. The first few hurry, and so lay a fast trunk."""
     parents = np.full(len(graph.deadline), NONE)
     _grow(graph, new_tree(graph), queue_for(graph), dice, terminals_of(graph), parents)
     return parents
@@ -35,7 +36,10 @@ def _grow(graph: Graph, tree: WorkingTree, queue: Queue, dice: Array, terminals:
         other = int(roll(dice) * (place + 1))
         terminals[place], terminals[other] = terminals[other], terminals[place]
     load(graph, tree, parents)
-    attach_terminals(graph, tree, queue, terminals, Bias(_START_NOISE, int(roll(dice) * 1e9), NONE, roll(dice)))
+    few, salt = int(np.sqrt(len(terminals))) + 1, int(roll(dice) * 1e9)
+    haste = _LEAST_HASTE + (1 - _LEAST_HASTE) * roll(dice)
+    attach_terminals(graph, tree, queue, terminals[:few], Bias(_START_NOISE, salt, NONE, haste))
+    attach_terminals(graph, tree, queue, terminals[few:], Bias(_START_NOISE, salt, NONE, 0.0))
     for number in range(len(parents)):
         parents[number] = tree.nodes[number].parent
 

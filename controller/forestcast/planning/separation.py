@@ -9,6 +9,7 @@ from forestcast.planning.compiled import Array, kernel
 from forestcast.planning.graph import ROOT, Graph
 from forestcast.planning.labels import NONE
 from forestcast.planning.layers import Layers
+from forestcast.planning.unrolled import last_copies, unrolled_arcs
 
 _ENOUGH = 1 - 1e-4
 _NESTED = 4
@@ -25,20 +26,16 @@ class _Residual(NamedTuple):
 
 
 class Separator:
-    """Node `v * depth + layer` is v at that lateness. The stream may always wait for the next layer."""
-
     def __init__(self, graph: Graph, layers: Layers, slots: Array) -> None:
-        arcs, layer = np.divmod(slots, layers.depth)
         self._layers, self._size = layers, len(graph.deadline) * layers.depth
-        self._tails = graph.arcs["tail"][arcs] * layers.depth + layer
-        self._heads = graph.arcs["head"][arcs] * layers.depth + layer + layers.lag[arcs] // layers.width
-        self._waits = np.flatnonzero(np.arange(self._size) % layers.depth < layers.depth - 1)
+        copies, self._waits = np.split(unrolled_arcs(graph, layers, slots), [len(slots)])
+        self._tails, self._heads = copies["tail"].copy(), copies["head"].copy()
 
     def short_cuts(self, values: Array, terminals: Array) -> Iterator[list[Array]]:
         """For each terminal in turn, cuts whose `values` sum to less than 1. A cut is positions in `slots`."""
         support = np.flatnonzero(values > _TRACE)
-        tails = np.concatenate([self._tails[support], self._waits])
-        heads = np.concatenate([self._heads[support], self._waits + 1])
+        tails = np.concatenate([self._tails[support], self._waits["tail"]])
+        heads = np.concatenate([self._heads[support], self._waits["head"]])
         ends = np.column_stack([heads, tails]).ravel()
         entering = np.argsort(ends, kind="stable")
         first = np.searchsorted(ends[entering], np.arange(self._size + 1))
@@ -46,8 +43,7 @@ class Separator:
         capacities = np.zeros(len(ends))
         capacities[::2] = np.concatenate([values[support], np.full(len(self._waits), np.inf)])
         onward, found = np.full(self._size, NONE), np.empty(self._size, np.int64)
-        for terminal in terminals:
-            sink = terminal * self._layers.depth + self._layers.slack[terminal] // self._layers.width
+        for sink in last_copies(self._layers, terminals):
             room, sinks = capacities.copy(), np.array([sink])
             cuts: list[Array] = []
             inside, flow = np.zeros(self._size, np.bool_), 0.0

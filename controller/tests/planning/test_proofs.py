@@ -119,7 +119,7 @@ def test_under_tight_hop_bounds_exact_proves_the_optimum_and_refine_is_near_it()
 
 def test_refine_does_not_search_on_once_the_plan_is_proven(monkeypatch):
     searches = []
-    monkeypatch.setattr("forestcast.planning.refine.anneal_paths", lambda *call: searches.append(call) or call[2])
+    monkeypatch.setattr("forestcast.planning.rounds.anneal_paths", lambda *call: searches.append(call) or call[2])
     assert plan(*mesh(0, 8, 8)).optimal and not searches
     assert not plan(*mesh(0, 30, 3)).optimal and searches
 
@@ -165,3 +165,12 @@ def test_exact_gives_a_true_bound_whenever_its_time_runs_out(monkeypatch):
         assert cut.lower_bound <= least <= cut.cost
         stops.append(cut.stopped_by)
     assert (stops[0], stops[-1], set(stops)) == ("time_limit", None, {"time_limit", None})
+
+
+def test_a_start_that_is_in_time_only_by_the_rounding_of_layers_is_not_taken():
+    """Three hops of a third are late for a bound of 1, but not once each is rounded down to nanoseconds."""
+    for seed in range(5):
+        network, request = mesh(seed, 20, 2)
+        thirds = replace(network, links=tuple(replace(link, delay_ms=1 / 3) for link in network.links))
+        planned = plan(thirds, request | {"delay_bound_ms": 1})
+        assert planned.lower_bound <= plan(network, request | {"algorithm": "exact"}).cost <= planned.cost
