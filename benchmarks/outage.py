@@ -124,7 +124,7 @@ CASES = [
     ),
     Case("Watched server silent", lambda lab, _: lab.server("clear-north").swallow(), revive_server),
     *moves("clear", "transparent"),
-    *moves("plain", "ordinary"),
+    *moves("plain", "untagged"),
     Case("kill -9 and restart", restart, lossless=True),
 ]
 

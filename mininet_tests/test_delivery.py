@@ -180,7 +180,7 @@ def test_two_sessions_run_at_once_and_one_outlives_the_other(lab, create):
     assert second_only.frames(stream) == []
 
 
-def test_a_tight_bound_forces_the_dearer_route(lab, create):
+def test_a_tight_bound_forces_the_costlier_route(lab, create):
     request = {"chain": [*CHAIN, "shaper"], "receivers": ["tv-far"]}
     loose = create(**request, delay_bound_ms=160)
     tight = create(**request, delay_bound_ms=70, group="239.1.1.2")

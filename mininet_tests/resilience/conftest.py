@@ -12,7 +12,7 @@ from forestcast.network.load import load_network
 from resilience.broadcast import Broadcast
 
 #           north ~~~~~~~~~~~~~~~ far       The cheap way is src, north, dst, with a server at north.
-#          /  |  \                 |        Everything at south is a dearer spare.
+#          /  |  \                 |        Everything at south is a costlier spare.
 #       src   |   dst --- spur     |        The cheap link to far is slow.
 #          \  |  /                 |
 #           south -----------------'

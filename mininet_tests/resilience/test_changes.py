@@ -67,7 +67,7 @@ def test_one_receiver_moves_between_transparent_servers_with_no_window(broadcast
     show.assert_unbroken()
 
 
-def test_between_ordinary_servers_only_the_receiver_that_moves_has_a_window(broadcast):
+def test_between_untagged_servers_only_the_receiver_that_moves_has_a_window(broadcast):
     show = broadcast(receivers=["tv-north", "tv-south"], servers=["plain-north"], algorithm="ca")
 
     for servers in ["plain-north", "plain-south"], ["plain-north"]:

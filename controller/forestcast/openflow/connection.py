@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
-import eventlet
-
+from forestcast import green
 from forestcast.control import messages as core
 from forestcast.control.observation.frames import read_sample
 from forestcast.discovery.facts import ECHO_PORT
@@ -150,8 +149,8 @@ class SwitchConnection:
             ):
                 self.exchanges.tell(rest)
             self._owner.post_packet(core.PacketIn(self.channel.id, port, frame, received_at))
-        elif verdict is Verdict.MUZZLE and ports.is_real(port):
-            self._muzzle(port, traffic)
+        elif verdict is Verdict.BLOCK and ports.is_real(port):
+            self._block(port, traffic)
         return traffic in _SHARED and not is_sample and (verdict is Verdict.PASS or not by_our_rule)
 
     def _take_unicast(self, cookie: int, packet: core.PacketIn) -> bool:
@@ -159,11 +158,11 @@ class SwitchConnection:
             self._owner.post_packet(event)
         return False
 
-    def _muzzle(self, port: int, traffic: Traffic) -> None:
+    def _block(self, port: int, traffic: Traffic) -> None:
         if traffic is Traffic.OTHER or (traffic is Traffic.NEIGHBOUR and not self._learning):
             return  # It comes by another application's rule.
         seconds = self._config.flood_muzzle_s
-        self.exchanges.tell(standing.muzzle(port, traffic, seconds))
+        self.exchanges.tell(standing.block(port, traffic, seconds))
         self.channel.complain(f"port {port} floods the controller with {traffic.value}: dropped for {seconds} s")
 
     def _take_removal(self, rule: wire.FlowEntry) -> bool:
@@ -186,7 +185,7 @@ class SwitchConnection:
         self._backlog_bytes += size + _BYTES_PER_MESSAGE
         self._owner.post(run)
         while self._backlog_bytes > MAX_BACKLOG_BYTES:
-            eventlet.sleep(0.01)
+            green.sleep(0.01)
 
     def _report(self, event: core.Event | UnicastEvent) -> None:
         if self._up:

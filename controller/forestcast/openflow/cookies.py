@@ -5,7 +5,7 @@ from forestcast.rules.entries import COOKIE_PREFIX
 # A cookie is the prefix (16 bits), its kind (16 bits), and a session's number (32 bits).
 OURS = COOKIE_PREFIX << 48
 STANDING = OURS | 0x1 << 32
-MUZZLE = OURS | 0x2 << 32
+BLOCK = OURS | 0x2 << 32
 RESTING = OURS | 0x3 << 32
 SESSION = OURS | 0x4 << 32
 TAGGED = SESSION
@@ -17,7 +17,7 @@ KIND_MASK = 0xFFFFFFFF << 32
 SESSION_KINDS_MASK = 0xFFFFFFFE << 32
 NUMBER_MASK = 0xFFFFFFFF
 
-# Each rule that feeds the controller has its muzzle one step above it. 0xFFFF is left to `ryu.topology`.
+# Each rule that feeds the controller has its block rule one step above it. 0xFFFF is left to `ryu.topology`.
 PROBE_PRIORITY = 0xFF40
 CONTROL_PRIORITY = 0xFF30
 ADDRESSED_PRIORITY = 0xFF20

@@ -21,7 +21,7 @@ _TO_CONTROLLER = wire.apply(wire.output(wire.CONTROLLER))
 
 
 class Traffic(enum.Enum):
-    """The kinds of frame that reach the controller. Each is rationed, and muzzled, apart from the others."""
+    """The kinds of frame that reach the controller. Each is rate-limited, and blocked, apart from the others."""
 
     PROBE = "probes"
     LLDP = "LLDP"
@@ -146,11 +146,11 @@ def _same_effect(held: bytes, wanted: bytes) -> bool:
     return held == wanted or wire.read_instructions(held) == wire.read_instructions(wanted)
 
 
-def muzzle(port: int, traffic: Traffic, seconds: int) -> list[Message]:
+def block(port: int, traffic: Traffic, seconds: int) -> list[Message]:
     """Rules that drop one kind of traffic from one port, and then expire by themselves."""
     priority, matches = _FEEDS[traffic]
     entry = field(wire.IN_PORT, port.to_bytes(4))
-    return [wire.add_rule(FlowEntry(cookies.MUZZLE, priority + 1, entry + match, b"", seconds)) for match in matches]
+    return [wire.add_rule(FlowEntry(cookies.BLOCK, priority + 1, entry + match, b"", seconds)) for match in matches]
 
 
 def classify(frame: bytes) -> Traffic:

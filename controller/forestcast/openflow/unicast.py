@@ -86,7 +86,7 @@ class UnicastTables:
             return True
         if now >= self._blocked_until.get(match, now):
             self._blocked_until[match] = now + seconds
-            block = encode(match, actions)._replace(cookie=cookies.MUZZLE, timeout_s=seconds)
+            block = encode(match, actions)._replace(cookie=cookies.BLOCK, timeout_s=seconds)
             self._exchanges.tell([wire.add_rule(block)])
             kind = "loop probes" if is_probe else _SENDS[table]
             self._channel.complain(f"port {packet.port} floods the controller with {kind}: blocked for {seconds} s")

@@ -91,7 +91,7 @@ def test_a_move_to_a_transparent_server_in_use_loses_and_doubles_nothing(simulat
     assert stream.stop().whole_for() == ["tv1", "tv4"]
 
 
-def test_a_move_to_an_ordinary_server_in_use_has_a_short_window_and_never_bypasses_it(sim):
+def test_a_move_to_an_untagged_server_in_use_has_a_short_window_and_never_bypasses_it(sim):
     stream = streaming(sim, ON_BOTH_SERVERS)
     asking.patch(sim, servers=["nfv2"])
     sim.run(0.1)

@@ -21,7 +21,7 @@ def test_a_session_works_when_it_is_answered_and_leaves_nothing(sim, algorithm, 
         sim.session()
 
 
-def test_a_tight_bound_takes_the_dearer_way_and_too_tight_a_one_is_refused(sim):
+def test_a_tight_bound_takes_the_costlier_way_and_too_tight_a_one_is_refused(sim):
     with pytest.raises(Infeasible, match="tv2 needs at least 14 ms, and its bound is 12 ms"):
         sim.create(REQUEST, delay_bound_ms=12)
     assert not sim.writes

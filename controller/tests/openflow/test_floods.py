@@ -37,24 +37,24 @@ def test_a_frame_is_of_the_same_kind_with_a_tag(traffic):
 
 
 @pytest.mark.parametrize("traffic", [Traffic.PROBE, Traffic.LLDP, Traffic.IGMP, Traffic.MLD, Traffic.ADDRESSED])
-def test_a_flood_is_muzzled_at_the_switch_and_probes_still_pass(rig, caplog, traffic):
+def test_a_flood_is_blocked_at_the_switch_and_probes_still_pass(rig, caplog, traffic):
     peer = rig.connect()
     peer.say(packet_in(4, FRAMES[traffic]) * 2000 + packet_in(1, FRAMES[Traffic.PROBE]) + packet_in(3, FRAMES[traffic]))
     ports = [packet.port for packet in rig.take(PacketIn)]
     assert ports[-2:] == [1, 3]
     assert 500 <= ports.count(4) < 1000
 
-    muzzles = [flow for flow in peer.switch.flows.values() if flow.cookie == cookies.MUZZLE]
-    assert {(fields(flow.match)[0], flow.instructions, flow.timeout_s) for flow in muzzles} == {(b"\0\0\0\4", b"", 10)}
-    assert all(flow.priority < cookies.PROBE_PRIORITY for flow in muzzles) or traffic is Traffic.PROBE
+    blocks = [flow for flow in peer.switch.flows.values() if flow.cookie == cookies.BLOCK]
+    assert {(fields(flow.match)[0], flow.instructions, flow.timeout_s) for flow in blocks} == {(b"\0\0\0\4", b"", 10)}
+    assert all(flow.priority < cookies.PROBE_PRIORITY for flow in blocks) or traffic is Traffic.PROBE
     assert caplog.messages == [f"switch 1: port 4 floods the controller with {traffic.value}: dropped for 10 s"]
 
 
-def test_the_ration_comes_back_and_the_muzzle_is_renewed():
+def test_the_allowance_comes_back_and_the_block_is_renewed():
     guard = FloodGuard(OpenFlowConfig(flood_packets_per_s=1, flood_muzzle_s=2))
     verdicts = [guard.judge(1, Traffic.IGMP, now) for now in (*[0] * 7, 1, 1, 2, 2)]
     assert verdicts[:5] == [Verdict.PASS] * 5
-    assert verdicts[5:] == [Verdict.MUZZLE, Verdict.DROP, Verdict.PASS, Verdict.DROP, Verdict.PASS, Verdict.MUZZLE]
+    assert verdicts[5:] == [Verdict.BLOCK, Verdict.DROP, Verdict.PASS, Verdict.DROP, Verdict.PASS, Verdict.BLOCK]
 
 
 def test_other_applications_see_no_probe_or_report_that_they_could_flood(rig, neighbour):

@@ -9,7 +9,7 @@ PLAIN = {"group": GROUP, "source": "cam", "receivers": ["tv1", "tv2"], "delay_bo
 
 
 def diamond(**server_terms):
-    """The cheap way runs west - north - east - far. The dearer and faster one runs through south.
+    """The cheap way runs west - north - east - far. The costlier and faster one runs through south.
 
     (cam) west --- north (nfv1) --- east (tv1, tv3) --- far (tv2)
             `----- south (nfv2, tv4) -'
