@@ -12,12 +12,14 @@ from forestcast.planning.tree import WorkingTree, commit, load, new_tree, undo
 
 _START_NOISE = 0.7
 _LEAST_HASTE = 0.3
+_START_LABELS = 1
+"""A start need not weigh every trade-off between cost and delay, which on a large graph takes longer than annealing."""
 
 
 def random_tree(graph: Graph, dice: Array) -> Array:
     """Attach the terminals in random order and at noisy prices. The first few hurry, and so lay a fast trunk."""
     parents = np.full(len(graph.deadline), NONE)
-    _grow(graph, new_tree(graph), queue_for(graph), dice, terminals_of(graph), parents)
+    _grow(graph, new_tree(graph), queue_for(graph, _START_LABELS), dice, terminals_of(graph), parents)
     return parents
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forestcast.planning.compiled import Array, kernel, records
-from forestcast.planning.labels import NONE, Queue, clear, new_queue, offer, take
+from forestcast.planning.labels import EXACT_LABELS, NONE, Queue, clear, new_queue, offer, take
 
 ROOT = 0
 ARC = records(cost=np.float64, delay=np.float64, tail=np.int64, head=np.int64, twin=np.int64)
@@ -86,9 +86,9 @@ def cost_of(graph: Graph, parents: Array) -> float:
     return float(graph.arcs["cost"][arcs_of(parents)].sum())
 
 
-def queue_for(graph: Graph) -> Queue:
+def queue_for(graph: Graph, exact: int = EXACT_LABELS) -> Queue:
     horizon_ms = graph.deadline.max(where=graph.deadline < np.inf, initial=0.0)
-    return new_queue(len(graph.deadline), len(graph.arcs), horizon_ms)
+    return new_queue(len(graph.deadline), len(graph.arcs), horizon_ms, exact)
 
 
 def usable(graph: Graph, field: str) -> Array:

@@ -17,7 +17,7 @@ SPACED_LABELS = 64
 
 _LABEL = records(cost=np.float64, time=np.float64, node=np.int64, arc=np.int64, previous=np.int64)
 _SEEN = records(to_beat=np.float64, waiting_cost=np.float64, waiting_time=np.float64, taken=np.int64)
-_TALLY = records(made=np.int64, waiting=np.int64, work=np.int64, horizon=np.float64)
+_TALLY = records(made=np.int64, waiting=np.int64, work=np.int64, horizon=np.float64, exact=np.int64)
 
 
 class Queue(NamedTuple):
@@ -27,14 +27,15 @@ class Queue(NamedTuple):
     seen: Array
     """For each node: the time that a new label must beat, and the cheapest label offered so far."""
     tally: Array
-    """One record. `horizon` is the latest deadline. `work` counts steps: `refine` spends its budget by it."""
+    """One record. `horizon` is the latest deadline. `work` counts steps: `refine` spends its budget by it.
+    `exact` stands in for `EXACT_LABELS`."""
 
 
-def new_queue(nodes: int, arcs: int, horizon_ms: float = 0.0) -> Queue:
+def new_queue(nodes: int, arcs: int, horizon_ms: float = 0.0, exact: int = EXACT_LABELS) -> Queue:
     capacity = 4 * (nodes + arcs) + 16_384
     seen, tally = np.zeros(nodes, _SEEN), np.zeros(1, _TALLY)
     seen["to_beat"] = seen["waiting_cost"] = np.inf
-    tally["horizon"] = horizon_ms
+    tally["horizon"], tally["exact"] = horizon_ms, exact
     return Queue(np.empty(capacity, _LABEL), np.empty(capacity, np.int64), seen, tally)
 
 
@@ -73,7 +74,7 @@ def take(queue: Queue) -> int:
         seen = queue.seen[label.node]
         if label.time < seen.to_beat:
             seen.taken += 1
-            seen.to_beat = label.time - (tally.horizon / SPACED_LABELS if seen.taken >= EXACT_LABELS else 0.0)
+            seen.to_beat = label.time - (tally.horizon / SPACED_LABELS if seen.taken >= tally.exact else 0.0)
             return index
     return NONE
 

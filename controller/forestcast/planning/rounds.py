@@ -29,8 +29,8 @@ _MOST_ARCS_COUNTED = 20_000
 _ASCENT_STEPS, _TIMETABLE_STEPS = 4, 2
 
 _ROUNDS = 5
-_ASCENDING, _ASCENDING_AT_MOST = 0.2, 0.4
-"""Shares of the budget. No ascent is begun that would pass the first, and none goes on past the second."""
+_ASCENDING, _ASCENDING_TO_UNROLL = 0.2, 0.4
+"""Shares of the budget. An ascent that was begun within the first may go on to the second, if it can be unrolled."""
 _CORE = 4
 """A round searches among the arcs of least reduced cost: so many times as many as are free."""
 _TO_TIMETABLE = 0.75
@@ -57,10 +57,10 @@ _EXPLORING_UNROLLED = _Phase(0.08, 0.3, 0.08)
 _SETTLING = _Phase(0.2, 0.075, 0.02)
 
 _RECOMBINING = _Phase(0.1, 0.3, 0.04)
-_RECOMBINING_LONGER = _Phase(0.7, 0.45, 0.035)
+_RECOMBINING_LONGER = _Phase(0.5, 0.45, 0.035)
 _ROAMING = _Phase(2.0, 0.2, 0.06)
 _POLISHING = _Phase(0.08, 0.15, 0.016)
-_POLISHING_LONGER = _Phase(0.7, 0.2, 0.02)
+_POLISHING_LONGER = _Phase(0.6, 0.2, 0.02)
 
 # The timetable's temperatures as shares of those, and then those of the key paths that follow it.
 _TIMETABLE_HEAT, _HEAT_AFTER_TIMETABLE = 0.65, 0.4
@@ -122,10 +122,10 @@ class Rounds:
         best, layers, steps = self._best, layered(self._graph), _ASCENT_STEPS * self._work
         order = self._terminals[np.argsort(-layers.slack[self._terminals], kind="stable")]
         lead, spent, last, timed = _Lead(0.0, best.promising), 0, 0, False
+        most = (_ASCENDING_TO_UNROLL if layers.width == 1 else _ASCENDING) * steps
         while True:
             if spent + last < _ASCENDING * steps:
-                budget = Budget(_ASCENDING_AT_MOST * steps - spent, self._until)
-                ascent = best.ascend(layers if timed else timeless(layers), order, budget)
+                ascent = best.ascend(layers if timed else timeless(layers), order, Budget(most - spent, self._until))
                 spent, last = spent + ascent.work, ascent.work
                 if ascent.finished and not best.proven:
                     if new := self._lead(ascent, layers, lead):
