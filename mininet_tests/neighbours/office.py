@@ -38,8 +38,8 @@ SERVERS = ("firewall", "vlan300")
 
 
 class Office(Stock):
-    # No test lasts as long as the queries after a leave, so a stream that stops has not waited for them.
-    options = ControllerOptions(settings={"leave_query_s": 60})
+    # No test lasts as long as a drain or the queries after a leave, so a stream that stops has waited for neither.
+    options = ControllerOptions(settings={"leave_query_s": 60, "drain_s": 60})
 
     def _build(self):
         super()._build()

@@ -177,17 +177,13 @@ def test_a_leave_is_ignored_while_an_igmp_version_1_member_is_present(lab):
 
 
 def test_the_stream_stops_as_its_last_viewer_leaves(lab):
-    create(lab, receivers=["16:2"], open_to_joins=True)
-    stream, wire = lab.stream("cam", GROUP, rate_pps=200), lab.capture("tv")
-    viewer, other = lab.listen("tv", GROUP), lab.listen("guest", GROUP)
+    create(lab, open_to_joins=True)
+    stream, wire, viewer = lab.stream("cam", GROUP, rate_pps=200), lab.capture("tv"), lab.listen("tv", GROUP)
     viewer.wait_for(stream)
 
     viewer.close()
 
-    def has_stopped():
-        return other.arrivals(stream)[-1].number > wire.frames(stream)[-1].stamp.number + 20
-
-    wait_for(has_stopped, "the stream to stop")
+    wait_for(lambda: stream.sent > wire.frames(stream)[-1].stamp.number + 60, "the stream to stop")
 
 
 @pytest.mark.parametrize("group", ["232.1.1.9", "ff3e::9"])
