@@ -37,7 +37,9 @@ _TO_TIMETABLE = 0.75
 """Of each phase, where the timetable has done better than key paths."""
 _UNSETTLED_SHARE, _UNSETTLED_TERMINALS = 0.015, 2
 """If recombining saves this share of the cost, and what so many terminals cost, the rounds were far too short."""
-_WIDE_GAP = 0.08
+_DOUBTFUL_GAP = 0.015
+"""Where slots can be unrolled the bound is sharp, so a gap of this much is likely to be the tree's fault."""
+_WIDE_GAP, _MANY_TERMINALS = 0.08, 16
 """A bound so far off, with no deadline to blame, marks a problem of countless near-equal trees and no good lead."""
 _OUTLIER = 8
 """A link counts towards the temperature with at most so many times the median link's cost."""
@@ -86,9 +88,17 @@ class Rounds:
         arcs = min(len(self._graph.arcs), _MOST_ARCS_COUNTED)
         self._work = effort * (_WORK_AT_LEAST + _WORK_PER_TERMINAL * len(self._terminals) + _WORK_PER_ARC * arcs)
         self._rounds = max(int(_ROUNDS * math.sqrt(effort)), 1)
-        self._until, self._to_timetable = until, 0.0
+        self._until, self._to_timetable, self._unrolled = until, 0.0, False
 
     def steps(self) -> Iterator[Array]:
+        yield from self._pass()
+        if self._unrolled and self._is_above(_DOUBTFUL_GAP):
+            yield from self._pass()
+
+    def _is_above(self, gap: float) -> bool:
+        return self._best.cost > self._best.lower_bound * (1 + gap)
+
+    def _pass(self) -> Iterator[Array]:
         best, found = self._best, []
         for turn, lead in zip(range(self._rounds), self._leads(), strict=False):
             yield best.parents  # The ascent may have proven it.
@@ -113,7 +123,11 @@ class Rounds:
         if best.cost < before * (1 - max(_UNSETTLED_SHARE, _UNSETTLED_TERMINALS / len(self._terminals))):
             yield self._annealed(union, best.parents, _RECOMBINING_LONGER, self._to_timetable)
             yield self._annealed(self._part(best.promising), best.parents, _POLISHING_LONGER, self._to_timetable)
-        if best.lower_bound < best.cost * (1 - _WIDE_GAP) and not presses(self._graph, best.parents):
+        if (
+            len(self._terminals) >= _MANY_TERMINALS
+            and self._is_above(_WIDE_GAP)
+            and not presses(self._graph, best.parents)
+        ):
             yield self._annealed(self._part(best.promising), best.parents, _ROAMING, 0.5)
         yield self._annealed(self._part(best.promising), best.parents, _POLISHING, self._to_timetable)
 
@@ -154,6 +168,7 @@ class Rounds:
         if lead.unrolled and serves(graph := lead.unrolled.graph):
             found = self._annealed(graph, random_tree(graph, self._dice), _EXPLORING_UNROLLED, 0.0, self._rounds)
             if (tree := lead.unrolled.rolled_up(found)) is not None:
+                self._unrolled = True
                 return tree, _SETTLING
         return random_tree(lead.free if lead.free and turn % 2 == 0 else self._graph, self._dice), _EXPLORING
 
