@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import math
 
 import pytest
 
@@ -80,6 +81,7 @@ def test_a_session_shows_its_feed_its_trees_its_delays_and_its_history(api, page
     assert (len(feed), len(feed | {*colours.values()})) == (1, 3)
     assert page.each("#receivers tr") == ["tv19.5 / 40 ms", "tv29.0 / 40 ms"]
     assert page.each(".history b") == ["created"]
+    assert page.each("#proof") == ["proven optimal"]
     assert "8.0 ms" in page.each(".measure")
 
     page.point_at("[data-receiver=tv1]")
@@ -162,6 +164,14 @@ def test_a_session_is_previewed_compared_created_and_deleted(api, page):
     page.click("#confirm [value=delete]")
     page.wait_for("#sessions", "No sessions yet")
     wait_until(api.backend.plane.is_empty)
+
+
+def test_a_plan_that_is_not_proven_shows_its_gap(api, page):
+    session = api.create(REQUEST, algorithm="exact", time_limit_s=1e-9)
+    cost, bound = session["plan"]["cost"], session["plan"]["lower_bound"]
+    page.open(api.server.url)
+    gap = math.ceil(1000 * (cost - bound) / bound) / 10
+    page.wait_for("#proof", f"at most {gap:.1f}% above the optimum, stopped at the time limit")
 
 
 def test_use_is_shown_against_capacity(api, page):

@@ -13,6 +13,7 @@ import pytest
 
 import forestcast
 from forestcast.cli.main import main
+from forestcast.cli.report import remarks
 from forestcast.network.layout import layout
 
 LINE = {"links": [{"a": "a", "b": "b", "delay_ms": 1}, {"a": "b", "b": "c", "delay_ms": 2}]}
@@ -61,6 +62,23 @@ def test_a_comparison_shows_who_breaks_a_bound_and_what_is_proven(run):
     assert list(rows) == ["Algorithm", "emcf", "ca", "pa", "refine", "exact"]
     assert rows["emcf"].startswith("41 -14.6% 69.50") and rows["emcf"].endswith("breaks 1 bound")
     assert rows["exact"].startswith("48 +0.0% 14.50") and rows["exact"].endswith("proven optimal")
+
+
+@pytest.mark.parametrize(
+    ("proof", "words"),
+    [
+        ({"lower_bound": 1000}, ["at most 1.2% above the optimum"]),
+        ({"lower_bound": 1011.9}, ["at most 0.1% above the optimum"]),
+        ({"lower_bound": 0, "stopped_by": "time_limit"}, ["not proven optimal", "stopped at the time limit"]),
+    ],
+)
+def test_the_stated_gap_is_rounded_up(proof, words):
+    assert remarks({"cost": 1012, "optimal": False, "receivers": [], **proof}) == words
+
+
+def test_exact_says_why_it_stopped_and_what_gap_is_left(run):
+    first = run("plan geant -b 15 -a exact --time-limit 1e-9").out.splitlines()[0]
+    assert first.endswith("% above the optimum, stopped at the time limit")
 
 
 def test_a_broken_bound_is_marked(run):

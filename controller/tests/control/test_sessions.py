@@ -35,6 +35,14 @@ def test_headroom_is_kept_where_the_network_allows(sim, bound_ms, way):
     assert asking.way(sim) == way
 
 
+def test_a_session_has_its_lower_bound_until_its_cost_changes(sim):
+    plan = sim.create(REQUEST)["plan"]
+    assert (plan["lower_bound"], plan["optimal"]) == (plan["cost"], True)
+    asking.patch_link(sim, "west", "north", cost=1.5)
+    plan = sim.session()["plan"]
+    assert plan["cost"] == 4.5 and not {"lower_bound", "optimal"} & set(plan)
+
+
 def test_a_preview_installs_nothing(sim):
     plan = sim.call(lambda op: op.preview(parse_request({**REQUEST, "algorithm": "emcf", "group": None})))
     assert [receiver["name"] for receiver in plan["receivers"]] == ["tv1", "tv2"]

@@ -69,7 +69,13 @@ def test_a_costlier_tree_is_taken_for_its_detours(algorithm):
     assert (cheap.cost, cheap.receivers[0].worst_delay_ms) == (2, 7)
     assert (safe.cost, safe.receivers[0].worst_delay_ms) == (9, 5)
     assert not safe.optimal
-    assert cheap.optimal or algorithm != "exact"
+    assert cheap.optimal or algorithm not in ("refine", "exact")
+
+
+@pytest.mark.parametrize("algorithm", ["refine", "exact"])
+def test_a_plan_that_leaves_a_receiver_unprotected_is_not_called_optimal(algorithm):
+    result = plan(KITE, {**ask("d", 2.5, algorithm=algorithm), "protection": "best_effort"})
+    assert (result.receivers[0].protected, result.optimal, result.lower_bound) == (False, False, result.cost)
 
 
 def test_a_link_that_is_crossed_both_ways_fails_both_ways():
