@@ -1,11 +1,13 @@
 """The application that `ryu-manager forestcast.app` and `forestcast serve` run. It only wires the parts together."""
 
+import atexit
 import contextlib
 import dataclasses
 import gc
 import logging
 import os
 import signal
+import sys
 import time
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -47,6 +49,8 @@ class Forestcast(runtime.App):
         self._manager = green.getcurrent()
         self._cleanup = contextlib.ExitStack()
         self._failure: ForestcastError | None = None
+        self._has_stopped = False
+        atexit.register(self._exit_at_once)
         try:
             self._assemble()
         except ForestcastError as error:
@@ -62,6 +66,8 @@ class Forestcast(runtime.App):
         self._listeners = Listeners()
         self._cleanup.callback(self._listeners.close)
         self._loop = Dispatcher(settings, election)
+        self._loop.workers.start()  # They warm up while a large store is read.
+        self._cleanup.callback(self._loop.workers.close)
         if store:
             self.lead(store)
         self._api = ApiServer(
@@ -69,10 +75,8 @@ class Forestcast(runtime.App):
         )
         self._api.start()
         self._cleanup.callback(self._api.stop)
-        self._loop.observe = self._api.observe
+        self._loop.observe, self._loop.is_watched = self._api.observe, self._api.is_watched
         self._loop.switches.take_over()
-        self._loop.workers.start()
-        self._cleanup.callback(self._loop.workers.close)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop_soon)
         if store:
@@ -108,6 +112,13 @@ class Forestcast(runtime.App):
             if self._election:
                 self._election.close()
 
+    def _exit_at_once(self) -> None:
+        """Tearing the interpreter down can crash while a thread waits for etcd, and is slow with many sessions."""
+        if self._has_stopped:
+            logging.shutdown()
+            sys.stdout.flush()
+            os._exit(1 if self._failure else 0)
+
     def _stop_soon(self, number: int, _frame: object) -> None:
         self._loop.stopping = True
         signal.signal(number, signal.SIG_DFL)
@@ -116,6 +127,7 @@ class Forestcast(runtime.App):
         self._loop.run()
         self.close()
         log.info("stopped; the switches keep their rules")
+        self._has_stopped = True
         green.spawn_after(STOP_TIMEOUT_S, os._exit, 1 if self._failure else 0)
         green.spawn_n(
             self._manager.throw, SystemExit(f"error: {logs.escape(str(self._failure))}" if self._failure else 0)

@@ -53,6 +53,7 @@ class Dispatcher:
         self.workers = Workers(settings.workers, settings.api.max_exact_time_s, self._post_plan)
         self.on_tick: Callable[[float, bool], None] = lambda _now, _in_a_rush: None
         self.observe: Callable[[Notice | Took], None] = lambda _: None
+        self.is_watched: Callable[[], bool] = lambda: False
         self.stopping = False
         """May be set by a signal handler: the loop ends within a tick."""
         self._work: deque[Callable[[], None]] = deque()
@@ -174,7 +175,7 @@ class Dispatcher:
         self.on_tick(now, self._term is not None and self._term.core.in_a_rush)
         try:
             if self._term is not None:
-                self._term.core.tick(now)
+                self._term.core.tick(now, self.is_watched())
                 if self._term.unicast:
                     self._carry_out_unicast(self._term.unicast.tick(now))
         finally:

@@ -70,6 +70,10 @@ class ApiServer:
         """Their clients connect again, and so learn where the leader is."""
         self._context.events.end_streams()
 
+    def is_watched(self) -> bool:
+        """Whether any event stream is open."""
+        return len(self._context.events) > 0
+
     def observe(self, command: Notice | Took) -> None:
         """Pass the core's news to event streams and metrics. Never blocks."""
         self._context.observe(command)

@@ -95,7 +95,7 @@ class Controller:
         members = Members(loop, topology, registry, status, senders, policy)
         addresses, upstream = AddressWatch(loop, topology, registry, status), Upstream(topology, registry)
         registry.demand_watchers += [addresses.demand_changed, upstream.demand_changed]
-        queue = self._queue = ReconcileQueue(loop, status, policy.retry_s)
+        queue = self._queue = ReconcileQueue(loop, status, switches.reads, policy.retry_s)
 
         # How they change.
         room, installer = Room(topology, registry, ledger), Installer(loop, switches, policy)
@@ -107,7 +107,7 @@ class Controller:
         # Who asks for changes: the controller itself, and operators.
         reoptimizer = Reoptimizer(loop, snapshots, registry, status, room, pipeline, policy, queue.calm)
         repairer = Repairer(loop, outbox, topology, status, members, installer, pipeline, policy, reoptimizer.back_off)
-        self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, records)
+        self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, status, records)
         triggers = Triggers(
             loop, outbox, topology, losses, ledger, registry, installer, queue, upstream, repairer.end_waits
         )
@@ -147,7 +147,7 @@ class Controller:
 
     @property
     def in_a_rush(self) -> bool:
-        """A failure has just hit many sessions, and all that can wait for their repair should."""
+        """Many sessions are being repaired, or large tables read, and all that can wait should."""
         return self._queue.in_a_rush
 
     def handle(self, event: Event, now: float) -> None:
@@ -169,15 +169,17 @@ class Controller:
                 self._outbox.answer(event.token, event)
         self._run()
 
-    def tick(self, now: float) -> None:
-        """Call this every 10 to 20 ms."""
+    def tick(self, now: float, is_watched: bool = True) -> None:
+        """Call this every 10 to 20 ms. While no one watches, changed sessions are not described."""
         self._loop.advance(now)
         for packet in self._discovery.tick(now):
             self._outbox.send(packet)
         self._loop.fire_timers()
         self._queue.tick()
         self._run()
-        if not self.in_a_rush:
+        if not is_watched:
+            self._status.drop_announcements()
+        elif not self.in_a_rush:
             self._status.announce(ANNOUNCED_PER_TICK)
 
     def submit(self, operation: Callable[[Operator], Any], now: float) -> Future[Any]:

@@ -132,6 +132,8 @@ class ReadCounters:
     session: int | None = None
     meter_id: int | None = None
     """A meter to read as well, or ALL_METERS."""
+    in_ports: tuple[int, ...] = ()
+    """With no `session`: only the flows of these ports, if any are given."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ def mac_bytes(mac: str) -> bytes:
 
 
 @lru_cache(maxsize=4096)
+@lru_cache(maxsize=256)
 def packed(ip: str) -> bytes:
     """An address in any spelling as bytes; empty if it is no address."""
     try:

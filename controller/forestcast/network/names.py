@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -31,6 +32,8 @@ def check_name(name: str) -> str:
     """
     if len(name) > MAX_NAME_LENGTH:
         raise InvalidInput(f"a name has at most {MAX_NAME_LENGTH} characters, and {quoted(name)} has {len(name)}")
+    if type(name) is str and name.isascii() and name.isalnum():
+        return sys.intern(name)
     clean = unicodedata.normalize("NFC", str(name).replace("\N{NO-BREAK SPACE}", " ").strip(" \t"))
     if not clean:
         raise InvalidInput("a name cannot be empty")

@@ -249,7 +249,7 @@ class SwitchConnection:
             if not self._up and self.channel.established:
                 self._announce()
 
-        self.exchanges.ask([audit.REQUEST, *sampler.requests()], correct, read)
+        self.exchanges.ask([*audit.REQUESTS, *sampler.requests()], correct, read)
 
     def _announce(self) -> None:
         dpid, described = self.channel.id, self.channel.ports
@@ -308,4 +308,4 @@ class SwitchConnection:
         def conclude(_refusal: str | None) -> None:
             self._report(core.CountersRead(command.token, reader.flows, reader.meters, self._is_counting))
 
-        self.exchanges.ask(request_counters(command.session, command.meter_id), conclude, reader.read)
+        self.exchanges.ask(request_counters(command), conclude, reader.read)

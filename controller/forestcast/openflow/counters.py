@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass, field
 
+from forestcast.control.messages import ReadCounters
 from forestcast.openflow import cookies, tables, wire
 from forestcast.openflow.wire import Message
 from forestcast.rules.entries import Match
@@ -10,11 +11,15 @@ from forestcast.rules.entries import Match
 _METER_WITH_ONE_BAND = struct.Struct("!I12xQ16xQ8x")
 
 
-def request_counters(session: int | None, meter_id: int | None) -> list[Message]:
-    """For one session's flows, or for every session's untagged ones."""
-    untagged = wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK)
-    flows = untagged if session is None else tables.request_flows(session)
-    return [flows] if meter_id is None else [flows, wire.request(wire.METER_STATS, struct.pack("!I4x", meter_id))]
+def request_counters(command: ReadCounters) -> list[Message]:
+    if command.session is not None:
+        requests = [tables.request_flows(command.session)]
+    else:
+        matches = [wire.field(wire.IN_PORT, port.to_bytes(4)) for port in command.in_ports] or [b""]
+        requests = [wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK, fields=fields) for fields in matches]
+    if command.meter_id is not None:
+        requests.append(wire.request(wire.METER_STATS, struct.pack("!I4x", command.meter_id)))
+    return requests
 
 
 @dataclass

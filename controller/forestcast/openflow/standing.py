@@ -111,7 +111,12 @@ def rules(unclaimed: bytes = b"", qos: Qos = NO_QOS) -> dict[object, FlowEntry]:
 class Audit:
     """Compares a dump of table 0 with the rules that it should hold."""
 
-    REQUEST = wire.request_rules(0, 0, table=0)
+    REQUESTS = (
+        wire.request_rules(cookies.STANDING, cookies.KIND_MASK, table=0),
+        *(wire.request_rules(cookies.OURS ^ 1 << bit, (1 << 64) - (1 << bit), table=0) for bit in range(48, 64)),
+    )
+    """For the standing rules; and for other applications', by the first bit in which their cookies differ from ours.
+    To ask for all would bring every session's flows too."""
 
     def __init__(self, unclaimed: bytes = b"", qos: Qos = NO_QOS) -> None:
         self._wanted = rules(unclaimed, qos)
@@ -122,7 +127,7 @@ class Audit:
         """False when another application has a rule at priority 0, with which ours would compete for ARP."""
 
     def read(self, _kind: int, reply: bytes) -> None:
-        for rule, packets, _ in wire.read_rules(reply, but_priority=cookies.SESSION_PRIORITY):
+        for rule, packets, _ in wire.read_rules(reply):
             if rule.cookie == cookies.STANDING:
                 self._held.append(rule)
                 self.is_counting |= 0 < packets < wire.UNKNOWN_COUNT

@@ -6,8 +6,8 @@ import struct
 import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
-from forestcast.control.interning import shared
 from forestcast.openflow import cookies, wire
 from forestcast.openflow.qos import NO_QOS, Qos
 from forestcast.openflow.wire import FlowEntry, Message
@@ -41,6 +41,9 @@ _TAG_PRESENT = 0x1000
 _MAX_METER_ID, _MOST_METERS = 0xFFFF0000, 0x10000
 _POP = wire.action(wire.POP_VLAN)
 _PUSH = wire.action(wire.PUSH_VLAN, wire.VLAN)
+_MATCH_AT, _IPV4_GROUP, _TO_GROUP = 48, wire.IPV4_DST + b"\4", struct.pack("!HH", wire.GROUP, 8)
+_FLOW_HEAD, _GROUP_HEAD = struct.Struct("!2xB9x6s6xI4s"), struct.Struct("!2xBxI")
+_new = tuple.__new__
 _ADDRESS_FIELDS = {wire.IPV4: (wire.IPV4_DST, wire.IPV4_SRC, 4), wire.IPV6: (wire.IPV6_DST, wire.IPV6_SRC, 16)}
 
 
@@ -158,25 +161,55 @@ class TablesReader:
     foreign_groups: int = 0
     strays: list[FlowEntry] = field(default_factory=list)
     """Rules with a session's cookie that no `Flow` can describe, so that the core could never remove them."""
+    _shapes: dict[object, tuple[Any, ...]] = field(default_factory=dict)
+    _known_groups: dict[tuple[int, bytes], Group] = field(default_factory=dict)
 
     def read(self, kind: int, reply: bytes) -> None:
         if kind == wire.FLOW_STATS:
-            for rule, _, _ in wire.read_rules(reply):
-                if (match := read_session_match(rule)) is not None:
-                    self.flows.append(_read_flow(rule, match))
-                elif is_session_rule(rule):
-                    self.strays.append(rule)
+            self._read_flows(reply)
         elif kind == wire.GROUP_DESC:
-            for item in wire.records(reply):
-                if (group_id := int.from_bytes(item[4:8])) in self.group_ids:
-                    self.groups[group_id] = _read_group(item[2], item[8:], self.qos)
-                else:
-                    self.foreign_groups += 1
+            self._read_groups(reply)
         elif kind == wire.METER_CONFIG:
             for item in wire.records(reply):
                 if (meter_id := int.from_bytes(item[4:8])) in self.meter_ids:
                     plain = len(item) == 24 and item[3] & _KBPS and item[9] == _DROP_BAND
                     self.meters[meter_id] = int.from_bytes(item[12:16]) if plain else 0
+
+    def _read_groups(self, reply: bytes) -> None:
+        groups, ids, known = self.groups, self.group_ids, self._known_groups
+        for item in wire.records(reply):
+            kind, group_id = _GROUP_HEAD.unpack_from(item)
+            if group_id not in ids:
+                self.foreign_groups += 1
+            elif (group := known.get(key := (kind, item[8:]))) is not None:
+                groups[group_id] = group
+            else:
+                groups[group_id] = known[key] = _read_group(*key, self.qos)
+
+    def _read_flows(self, reply: bytes) -> None:
+        """Most flows differ from one that has been read only in their session, their IPv4 group and their group id."""
+        shapes, add = self._shapes, self.flows.append
+        for item in wire.records(reply, least=56):
+            before, marker, after = item.partition(_IPV4_GROUP)
+            table, rank, kind, session = _FLOW_HEAD.unpack_from(item)
+            if (like := shapes.get(shape := (table, rank, kind, before[_MATCH_AT:], after[4:-4]))) is not None:
+                in_port, tag, source, vlan, meter_id = like
+                match = _new(Match, (in_port, tag, _text(after[:4]), source, vlan))
+                add(_new(Flow, (_number(session), match, int.from_bytes(after[-4:]), meter_id)))
+            elif flow := self._read_flow(item):
+                in_port, tag, group, source, vlan = flow.match
+                is_plain = len(before) > _MATCH_AT and marker not in after and ":" not in group
+                if is_plain and after[-8:-4] == _TO_GROUP and flow.group_id == int.from_bytes(after[-4:]):
+                    shapes[shape] = in_port, tag, source, vlan, flow.meter_id
+
+    def _read_flow(self, item: bytes) -> Flow | None:
+        ((rule, _, _),) = wire.read_rules(item)
+        if (match := read_session_match(rule)) is not None:
+            self.flows.append(flow := _read_flow(rule, match))
+            return flow
+        if is_session_rule(rule):
+            self.strays.append(rule)
+        return None
 
     def tables(self) -> Tables:
         return Tables(tuple(self.flows), self.groups, self.meters, self.foreign_groups)
@@ -213,7 +246,7 @@ def _instructions(tagged: bool, group_id: int | None, meter_id: int | None) -> b
 
 def _read_flow(rule: FlowEntry, match: Match) -> Flow:
     group_id, meter_id = _read_targets(match.vid is not None, rule.instructions)
-    return Flow(shared(int, rule.cookie & cookies.NUMBER_MASK), match, None if rule.timeout_s else group_id, meter_id)
+    return Flow(rule.cookie & cookies.NUMBER_MASK, match, None if rule.timeout_s else group_id, meter_id)
 
 
 @lru_cache(maxsize=1024)
@@ -237,7 +270,7 @@ def _bucket(bucket: Bucket | Chained, qos: Qos, watched_port: int = wire.ANY) ->
     return struct.pack("!HHII4x", 16 + len(actions), 0, watched_port, wire.ANY) + actions
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def _read_group(kind: int, data: bytes, qos: Qos) -> Group:
     if kind not in (_ALL, _FAST_FAILOVER):
         return ()
@@ -263,6 +296,11 @@ def _read_bucket(item: bytes, qos: Qos) -> Bucket | Chained | None:
     return None
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=1 << 14)
+def _number(session: bytes) -> int:
+    return int.from_bytes(session)
+
+
+@lru_cache(maxsize=1 << 14)
 def _text(address: bytes) -> str:
-    return sys.intern(str(ipaddress.ip_address(address)))
+    return sys.intern(socket.inet_ntoa(address) if len(address) == 4 else str(ipaddress.ip_address(address)))

@@ -79,7 +79,8 @@ def records(data: bytes, start: int = 0, *, length_at: int = 0, least: int = 8) 
     """Split a list whose items each state their length, `length_at` bytes in, and are padded to 8 bytes."""
     end = len(data)
     while start < end:
-        length = int.from_bytes(data[start + length_at : start + length_at + 2])
+        at = start + length_at
+        length = data[at] << 8 | data[at + 1] if at + 2 <= end else 0
         if length < least or start + length > end:
             raise Malformed(f"a part of it claims a length of {length}")
         yield data[start : start + length]
@@ -165,17 +166,16 @@ def request(kind: int, body: bytes = b"") -> Message:
     return MULTIPART_REQUEST, struct.pack("!H6x", kind) + body
 
 
-def request_rules(cookie: int, mask: int, table: int = ALL_TABLES) -> Message:
-    return request(FLOW_STATS, struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + match(b""))
+def request_rules(cookie: int, mask: int, table: int = ALL_TABLES, fields: bytes = b"") -> Message:
+    return request(FLOW_STATS, struct.pack("!B3xII4xQQ", table, ANY, ANY, cookie, mask) + match(fields))
 
 
-def read_rules(reply: bytes, but_priority: int | None = None) -> Iterator[tuple[FlowEntry, int, int]]:
+def read_rules(reply: bytes) -> Iterator[tuple[FlowEntry, int, int]]:
     """Each rule in one part of a flow dump, with its counts of packets and bytes."""
     for item in records(reply, least=56):
         table, priority, idle_s, hard_s, cookie, packets, octets = _FLOW_STATS.unpack_from(item)
-        if priority != but_priority:
-            fields, end = read_match(item, 48)
-            yield FlowEntry(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
+        fields, end = read_match(item, 48)
+        yield FlowEntry(cookie, priority, fields, item[end:], hard_s or idle_s, table), packets, octets
 
 
 def read_features(message: bytes) -> tuple[int, bool]:

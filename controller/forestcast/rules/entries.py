@@ -39,12 +39,13 @@ class Match(NamedTuple):
     @property
     def companion(self) -> "Match | None":
         """For untagged frames, the match of those with a priority tag, which OpenFlow cannot take in the same flow."""
-        return self._replace(vlan=PRIORITY_TAG) if self.tag is None and self.vlan is None else None
+        in_port, tag, group, source, vlan = self
+        return Match(in_port, None, group, source, PRIORITY_TAG) if tag is None and vlan is None else None
 
     @property
     def plain(self) -> "Match":
         """The match whose companion this is, or else itself."""
-        return self._replace(vlan=None) if self.vlan == PRIORITY_TAG else self
+        return Match(*self[:-1]) if self.vlan == PRIORITY_TAG else self
 
 
 class Bucket(NamedTuple):
@@ -91,7 +92,7 @@ class Flow(NamedTuple):
     def companion(self) -> "Flow | None":
         """The flow that does the same for priority-tagged frames, through the same meter and group."""
         match = self.match.companion
-        return None if match is None else self._replace(match=match)
+        return None if match is None else Flow(self.session, match, self.group_id, self.meter_id)
 
 
 class PutFlow(NamedTuple):

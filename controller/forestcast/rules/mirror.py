@@ -90,23 +90,25 @@ class Mirror:
         self._flows, self.groups, self._meters = {}, {}, {}
         self._foreign_groups, self._failover_count = tables.foreign_groups, 0
         companions = {flow.match.plain: flow for flow in tables.flows if flow.match.vlan == PRIORITY_TAG}
-        self._unaccompanied = set()
+        self._unaccompanied, flows, groups = set(), self._flows, self.groups
         for flow in tables.flows:
-            if flow.match.vlan == PRIORITY_TAG:
-                continue
-            if flow.match.tag is None and companions.pop(flow.match, None) != flow.companion:
-                self._unaccompanied.add(flow.match)
-            group = tables.groups.get(flow.group_id or 0)
-            if flow.group_id and group is not None and type(group) is not Failover and flow.group_id not in self.groups:
-                self.groups[flow.group_id] = group
+            _, match, group_id, meter_id = flow
+            if match.tag is None:
+                if match.vlan == PRIORITY_TAG:
+                    continue
+                if companions.pop(match, None) != flow.companion:
+                    self._unaccompanied.add(match)
+            group = tables.groups.get(group_id or 0)
+            if group_id and group is not None and type(group) is not Failover and group_id not in groups:
+                groups[group_id] = group
             else:  # its group is missing, or belongs to another flow
                 flow = flow._replace(group_id=None)
-            if flow.meter_id in tables.meters and flow.meter_id not in self._meters:
-                self._meters[flow.meter_id] = tables.meters[flow.meter_id]
-            elif flow.meter_id is not None:
-                self.groups.pop(flow.group_id or 0, None)
-                flow = flow._replace(group_id=None, meter_id=None)
-            self._keep(flow)
+            if meter_id is not None:
+                flow = self._adopt_meter(flow, meter_id, tables.meters)
+            if match.group in flows:
+                self._keep(flow)
+            else:
+                flows[match.group] = (flow,)
         self._adopt_failovers(tables.groups)
         unused = [group_id for group_id in tables.groups if group_id not in self.groups]
         unused.sort(key=lambda group_id: isinstance(tables.groups[group_id], Failover))  # None goes while chained to.
@@ -115,6 +117,15 @@ class Mirror:
             *(DeleteGroup(group_id, isinstance(tables.groups[group_id], Failover)) for group_id in unused),
             *(DeleteMeter(meter_id) for meter_id in tables.meters if meter_id not in self._meters),
         ]
+
+    def differences(self, other: "Mirror") -> set[str]:
+        """The multicast groups for which the two hold different rules."""
+        ours, theirs = self._flows, other._flows
+        found = {group for group in ours if ours[group] != theirs.get(group)} | (theirs.keys() - ours.keys())
+        found.update(match.group for match in self._unaccompanied ^ other._unaccompanied)
+        if self.groups != other.groups or self._meters != other._meters:
+            found.update(flow.match.group for flow in self.flows() if self._effect(flow) != other._effect(flow))
+        return found
 
     def holds(self, session: int, rule: Rule, with_stubs: bool = False) -> bool:
         flow = self.flow(rule.match)
@@ -183,6 +194,9 @@ class Mirror:
             del self._meters[flow.meter_id]
         return writes
 
+    def _effect(self, flow: Flow) -> object:
+        return self.groups.get(flow.group_id or 0), self._failovers(flow.group_id), self._meters.get(flow.meter_id or 0)
+
     def _all_group(self, group_id: int | None) -> tuple[Bucket | Chained, ...]:
         group = self.groups.get(group_id or 0, ())
         return () if isinstance(group, Failover) else group
@@ -191,6 +205,13 @@ class Mirror:
         """Those that a group chains to, by id."""
         ids = [bucket.group_id for bucket in self._all_group(group_id) if type(bucket) is Chained]
         return {each: group for each in ids if isinstance(group := self.groups.get(each), Failover)}
+
+    def _adopt_meter(self, flow: Flow, meter_id: int, read: Mapping[int, int]) -> Flow:
+        if meter_id in read and meter_id not in self._meters:
+            self._meters[meter_id] = read[meter_id]
+            return flow
+        self.groups.pop(flow.group_id or 0, None)
+        return flow._replace(group_id=None, meter_id=None)
 
     def _adopt_failovers(self, read: Mapping[int, Group]) -> None:
         def adopted(bucket: Bucket | Chained) -> Bucket | Chained:
@@ -202,7 +223,8 @@ class Mirror:
             self._failover_count += 1
             return bucket
 
-        for group_id in [each for each, group in self.groups.items() if Chained in map(type, group)]:
+        chaining = {group for group in set(self.groups.values()) if Chained in map(type, group)}
+        for group_id in [each for each, group in self.groups.items() if group in chaining] if chaining else ():
             self.groups[group_id] = tuple(map(adopted, self._all_group(group_id)))
 
     def _branches_as(self, group_id: int | None, rule: Rule, with_stubs: bool) -> bool:

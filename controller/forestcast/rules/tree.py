@@ -53,21 +53,26 @@ class Node(NamedTuple):
     detour: tuple[Step, ...] = ()
     """The way here from the parent while the link between them is down."""
 
-    @classmethod
-    def from_row(cls, row: Sequence[Any]) -> "Node":
-        """From its fields as JSON holds them. Those that a row lacks have their defaults."""
-        fields: list[Any] = [tuple(value) if isinstance(value, list) else value for value in row]
-        node = cls(*fields)
-        return node._replace(detour=tuple(map(Step._make, node.detour))) if node.detour else node
-
     @property
     def outlets(self) -> Iterable[Outlet]:
         return zip_longest(self.exits, self.exit_vlans) if self.exits else ()
 
     def tagged(self, tag: int | None) -> "Node":
-        """As `_replace(tag=tag)`, in a third of the time."""
+        """As `_replace(tag=tag)`, but quicker, and shared with other trees."""
         dpid, in_port, stage, _, parent, parent_port, server, exits, vlan, exit_vlans, detour = self
-        return Node(dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, exit_vlans, detour)
+        return _node(dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, exit_vlans, detour)
+
+
+_node = lru_cache(maxsize=1 << 16)(Node)
+
+
+def node_from_row(row: Sequence[Any]) -> Node:
+    """From its fields as JSON holds them. Those that a row lacks have their defaults."""
+    if len(row) < len(Node._fields):
+        row = [*row, *[Node._field_defaults[name] for name in Node._fields[len(row) :]]]
+    dpid, in_port, stage, tag, parent, parent_port, server, exits, vlan, vlans, detour = row
+    steps = tuple(map(Step._make, detour)) if detour else ()
+    return _node(dpid, in_port, stage, tag, parent, parent_port, server, tuple(exits), vlan, tuple(vlans), steps)
 
 
 class Tree(NamedTuple):

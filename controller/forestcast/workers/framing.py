@@ -9,7 +9,7 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
-from forestcast.control.interning import shared
+from forestcast.control.interning import shared, shared_names
 from forestcast.network.model import Host, Link, Server, Switch
 from forestcast.planning.result import Delivery, Hop, Visit
 
@@ -26,8 +26,10 @@ def _as_shared(kind: Any) -> Callable[[Any], Any]:
     return lambda value: (shared, (kind, *fields(value)))
 
 
-def _delivery(name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], *others: Any) -> Delivery:
-    return Delivery(name, delay_ms, bound_ms, tuple(map(sys.intern, path)), *others)
+def _delivery(
+    name: str, delay_ms: float, bound_ms: float, path: tuple[str, ...], servers: tuple[str, ...], *others: Any
+) -> Delivery:
+    return Delivery(sys.intern(name), delay_ms, bound_ms, shared_names(*path), shared_names(*servers), *others)
 
 
 _REDUCERS: dict[type, Any] = {kind: _as_shared(kind) for kind in (Hop, Host, Link, Server, Switch, Visit)}

@@ -134,6 +134,21 @@ matches |= st.builds(lambda match, vlan: match._replace(tag=None, vlan=vlan), ma
 branches = st.lists(st.builds(Bucket, ports | st.just(IN_PORT), tags), max_size=5).map(tuple)
 
 
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(matches, st.lists(st.ip_addresses(v=4).map(str) | st.just("128.0.24.4"), min_size=3, max_size=6, unique=True))
+def test_flows_of_one_shape_are_each_read_as_they_are(match, addresses):
+    """The last address looks like the header of a match's field."""
+    switch, reader = Switch(1, 4, None), tables.TablesReader(METERS.ids)
+    shaped = [match._replace(group=group, source=source) for source in (None, *addresses[:2]) for group in addresses]
+    flows = tuple(Flow(number + 1, each, GROUP + number) for number, each in enumerate(shaped))
+    for flow in flows:
+        for data in ours(PutGroup(flow.group_id, (), False)), ours(PutFlow(flow)):
+            switch.answer(data[1], 9, data)
+    kind, body = tables.request_flows()
+    reader.read(wire.FLOW_STATS, switch.answer(kind, 9, wire.frame(kind, 9, body))[16:])
+    assert reader.tables().flows == flows
+
+
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(matches, branches, st.integers(1, 2**32 - 1), st.none() | st.integers(1, 10**8))
 def test_what_is_written_is_read_back(match, buckets, session, kbps):

@@ -13,7 +13,7 @@ from forestcast.planning.planner import plan
 from forestcast.rules.entries import Chained, Failover, PutGroup
 from forestcast.rules.mirror import Mirror
 from forestcast.rules.tags import label
-from forestcast.rules.tree import Node, Tree, compile_rules
+from forestcast.rules.tree import Tree, compile_rules, node_from_row
 from rules.test_compiler import HOSTS, Bench
 from support.networks import CHAIN, GROUP, random_network
 
@@ -165,7 +165,7 @@ def test_a_node_with_a_detour_is_read_back_from_json():
     bench = ProtectedBench(0)
     bench.serve(bench.plan(HOSTS[:3]))
     rows = json.loads(json.dumps(bench.tree.nodes))
-    assert compile_rules(bench.tree._replace(nodes=tuple(map(Node.from_row, rows)))) == compile_rules(bench.tree)
+    assert compile_rules(bench.tree._replace(nodes=tuple(map(node_from_row, rows)))) == compile_rules(bench.tree)
 
 
 def test_running_out_of_tags_for_detours_is_a_conflict():

@@ -14,7 +14,7 @@ from forestcast.rules.entries import IN_PORT, PRIORITY_TAG
 from forestcast.rules.mirror import Mirror
 from forestcast.rules.order import rounds
 from forestcast.rules.tags import TAGS, label
-from forestcast.rules.tree import Node, Tree, build_nodes, compile_rules
+from forestcast.rules.tree import Node, Tree, build_nodes, compile_rules, node_from_row
 from support.dataplane import DataPlane
 from support.networks import CHAIN, GROUP, random_network
 
@@ -161,7 +161,7 @@ def test_each_endpoint_gets_its_own_vlan_at_every_step_of_an_update(seed):
             assert {(place, p.tag, p.applied) for place, p in plane.trace("h0", GROUP)} <= allowed
             assert not seamless or set(before) & set(receivers) <= set(plane.reached("h0", GROUP))
         assert plane.reached("h0", GROUP) == sorted(receivers)
-        assert [Node.from_row(row) for row in json.loads(json.dumps(tree.nodes))] == list(tree.nodes)
+        assert [node_from_row(row) for row in json.loads(json.dumps(tree.nodes))] == list(tree.nodes)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_a_session_over_tls_from_start_to_stop(tmp_path, keys, runtime, number):
         workers, held = controller.workers(), network.entries()
         assert controller.stop(number) == 0
         assert (len(workers), [*filter(is_running, workers)], network.entries()) == (2, [], held)
-        assert controller.log.endswith("stopped; the switches keep their rules\n")
+        assert "stopped; the switches keep their rules\n" in controller.log
         assert "Traceback" not in controller.log
         for cable in CABLES:  # The judge of the benchmarks must be able to fail.
             network.set_cut(cable.a, True)

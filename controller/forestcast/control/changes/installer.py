@@ -79,8 +79,13 @@ class Installer:
         finally:
             self._applying.remove(session)
 
-    def verify(self, session: Session, dpids: Iterable[int] | None = None) -> bool:
-        """Compare the layout with these switches' tables, or with all. Says whether `unconfirmed` has changed."""
+    def verify(self, session: Session, dpids: Sequence[int] | None = None) -> bool:
+        """Compare the layout with these switches' tables, or with all. Says whether `unconfirmed` has changed.
+
+        On these switches, or else on the unconfirmed ones, flows that are not wanted begin to drain.
+        """
+        for dpid in session.unconfirmed if dpids is None else dpids:
+            self._retire_strays(session, self._switches[dpid])
         if session in self._applying:
             return False
         number, rules, before = session.number, session.layout.rules, session.unconfirmed
@@ -89,6 +94,7 @@ class Installer:
             switch = self._switches[dpid]
             if number in switch.doubted or (dpid in before and not switch.mirrored):
                 doubted.add(dpid)
+                continue
             for rule in rules[dpid]:
                 if not switch.mirror.holds(number, rule, not switch.writable):
                     doubted.add(dpid)
@@ -98,10 +104,14 @@ class Installer:
         return doubted != before
 
     def doubt(self, sessions: Iterable[Session], dpid: int) -> None:
-        """A switch that has just connected may have rebooted. Until it has been read, it vouches for no rule."""
+        """The switch lacks some of their rules, or has just connected and may have rebooted."""
         for session in sessions:
-            if dpid in session.layout.rules:
+            if dpid not in session.unconfirmed and dpid in session.layout.dpids:
                 session.unconfirmed.add(dpid)
+
+    def presume(self, session: Session) -> None:
+        """For a stored session, whose rules no switch has confirmed yet."""
+        session.unconfirmed = set(session.layout.dpids)
 
     def starved(self, session: Session) -> set[str]:
         """The receivers that surely get nothing, because a switch is known to lack a flow on their path."""
@@ -121,13 +131,6 @@ class Installer:
             if rules != session.layout.rules.get(dpid):
                 unwanted = (rule.match for rule in rules if not session.layout.wants(dpid, rule.match))
                 session.retiring.update(((dpid, match), due) for match in unwanted)
-
-    def retire_stray(self, session: Session, dpid: int, match: Match) -> bool:
-        """Start the drain of a flow that a switch was found to hold, unless it is wanted. Says whether it did."""
-        if _is_wanted(session, dpid, match) or (dpid, match) in session.retiring:
-            return False
-        session.retiring[dpid, match] = self._drained_at(session.layout)
-        return True
 
     def end_drain(self, session: Session, old: Layout) -> None:
         """If the layout is `old` less some branches that carried nothing, no packet is on its way to those."""
@@ -169,6 +172,11 @@ class Installer:
             await self.close_entry(session, old)
             await self._loop.sleep(min(old.plan.longest_ms / 1000, 1))
         await self._remove_now(session, list(session.retiring))
+
+    def _retire_strays(self, session: Session, switch: Datapath) -> None:
+        for flow in switch.mirror.flows(session.group):
+            if flow.session == session.number and not _is_wanted(session, switch.dpid, flow.match):
+                session.retiring.setdefault((switch.dpid, flow.match), self._drained_at(session.layout))
 
     def _needed(self, session: Session, layout: Layout) -> list[Rule]:
         needed = []

@@ -2,10 +2,12 @@
 
 import logging
 import math
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+from forestcast.control.fabric.table_reads import TableReads
 from forestcast.control.messages import Command, ReadTables, SwitchUp, WriteTables
 from forestcast.control.outbox import Outbox
 from forestcast.control.policy import Policy
@@ -38,7 +40,7 @@ class Datapath:
     doubted: set[int] = field(default_factory=set)
     """Sessions whose last writes may or may not have been carried out."""
     reading: Future[Any] | None = None
-    """A read of its tables that is on its way. Nothing is written until it is back."""
+    """A read of its tables that waits its turn, or is on its way. Nothing is written until it is back."""
     read_again: bool = False
     questions: dict[Future[Any], float] = field(default_factory=dict)
     """Those that await an answer, each with its deadline."""
@@ -69,7 +71,9 @@ class Datapaths(dict[int, Datapath]):
     def __init__(self, loop: Loop, outbox: Outbox, policy: Policy) -> None:
         super().__init__()
         self._loop, self._outbox, self._policy = loop, outbox, policy
-        self.on_read: Callable[[Datapath], None] = lambda _: None
+        self.on_read: Callable[[Datapath, Container[str] | None], None] = lambda _switch, _changed: None
+        """Is given the multicast groups whose rules are not as they were thought to be; None after the first read."""
+        self.reads = TableReads(self._ask_for_tables)
         self._unwritable: frozenset[int] | None = None
 
     def add(self, dpid: int, name: str) -> None:
@@ -80,18 +84,21 @@ class Datapaths(dict[int, Datapath]):
             self._unwritable = frozenset(dpid for dpid, switch in self.items() if not switch.writable)
         return self._unwritable
 
-    def connect(self, switch: Datapath, event: SwitchUp) -> None:
+    def connect(self, switch: Datapath, event: SwitchUp, rules: int) -> None:
+        """`rules` is about how many it should hold."""
         self.disconnect(switch)
         switch.connected_at, switch.mirrored, self._unwritable = self._loop.time, False, None
         switch.mirror.max_groups, switch.mirror.meter_ids = event.max_groups, event.meter_ids
         switch.mirror.group_ids = event.group_ids
         switch.mirror.max_failovers = event.max_failovers
-        self.read(switch)
+        self.read(switch, rules)
 
     def disconnect(self, switch: Datapath) -> None:
         switch.connected_at, switch.silent, self._unwritable = None, False, None
         for question in list(switch.questions):
             question.fail(SwitchFault(switch, "lost its control channel"))
+        if switch.reading is not None:
+            switch.reading.fail(SwitchFault(switch, "lost its control channel"))
 
     def ask(self, switch: Datapath, question: Callable[[int], Command]) -> Future[Any]:
         """The answering event, or a `SwitchFault` if the switch goes or takes too long."""
@@ -126,7 +133,7 @@ class Datapaths(dict[int, Datapath]):
         if writes:
             self.ask(switch, lambda token: WriteTables(token, switch.dpid, tuple(writes)))
 
-    def read(self, switch: Datapath) -> None:
+    def read(self, switch: Datapath, rules: int = 0) -> None:
         """Refresh the mirror. However late the answer, it is taken, and ends the switch's silence."""
         if not switch.connected:
             return
@@ -134,18 +141,15 @@ class Datapaths(dict[int, Datapath]):
             switch.read_again = True
             return
         switch.read_again = False
-        reading = switch.reading = self._ask_until(math.inf, switch, lambda token: ReadTables(token, switch.dpid))
+        reading = switch.reading = Future[Any]()
         reading.when_done(lambda _: self._finish_read(switch, reading))
-
-        def fall_silent() -> None:
-            if not reading.done:
-                self._set_silent(switch, True)
-
-        self._loop.later(self._policy.switch_timeout_s, fall_silent)
+        self.reads.add(switch.dpid, rules or len(switch.mirror.groups))
 
     async def settled(self, dpids: Iterable[int]) -> None:
         """Wait until each of these switches either has a mirror to write from, or is not writable."""
         switches = [self[dpid] for dpid in dpids]
+        if self.reads.are_queueing:
+            self.reads.hurry(switch.dpid for switch in switches)
         while reading := next((s.reading for s in switches if s.reading is not None and s.writable), None):
             pause = self._loop.sleep(0.1)
             reading.when_done(lambda _, pause=pause: pause.resolve(None))  # type: ignore[misc]
@@ -162,9 +166,24 @@ class Datapaths(dict[int, Datapath]):
                 await calm()
                 if switch.silent and switch.reading is not None:
                     switch.reading.fail(SwitchFault(switch, "did not answer"))
-                if switch.reading is None:
+                if switch.reading is None and not self.reads.are_queueing:
                     self.read(switch)
             await self._loop.sleep(0.1)
+
+    def _ask_for_tables(self, dpid: int) -> None:
+        switch = self[dpid]
+        reading = switch.reading
+        assert reading is not None
+        answer = self._ask_until(math.inf, switch, lambda token: ReadTables(token, dpid))
+        answer.when_done(lambda _: reading.fail(answer.error) if answer.error else reading.resolve(answer.result()))
+        reading.when_done(lambda _: answer.resolve(None))
+
+        def fall_silent() -> None:
+            if not reading.done:
+                self._set_silent(switch, True)
+                self.reads.end(dpid)
+
+        self._loop.later(self._policy.switch_timeout_s, fall_silent)
 
     def _set_silent(self, switch: Datapath, silent: bool) -> None:
         if switch.silent != silent:
@@ -187,12 +206,14 @@ class Datapaths(dict[int, Datapath]):
 
     def _finish_read(self, switch: Datapath, reading: Future[Any]) -> None:
         switch.reading = None
+        self.reads.end(switch.dpid)
         if reading.error is not None:
             return
         self._set_silent(switch, False)
+        before = copy(switch.mirror) if switch.mirrored else None
         switch.mirrored = True
         switch.doubted.clear()
         self.tidy(switch, switch.mirror.load(reading.result().tables))
-        self.on_read(switch)
+        self.on_read(switch, None if before is None else switch.mirror.differences(before))
         if switch.read_again:
             self.read(switch)

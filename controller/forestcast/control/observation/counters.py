@@ -1,7 +1,8 @@
 """Asks a switch for its counters, and says which of them belong to which part of a tree."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from forestcast.control.fabric.datapaths import Datapath, Datapaths, SwitchFault
@@ -9,6 +10,9 @@ from forestcast.control.messages import ALL_METERS, CountersRead, ReadCounters
 from forestcast.control.sessions.model import Session
 from forestcast.rules.entries import Match
 from forestcast.rules.tree import Tree, compile_rules
+
+_MOST_PORTS_NAMED = 8
+"""Each takes a request of its own. It spares reading all the flows that take streams back from a server."""
 
 
 class Counts(NamedTuple):
@@ -45,19 +49,18 @@ class Counters:
 
     async def of_session(self, dpid: int, session: Session) -> Counts:
         meters = _meters(self._switches[dpid], [session])
-        return await self._read(dpid, session.number, next(iter(meters.values()), None), meters)
+        return await self._read(ReadCounters(0, dpid, session.number, next(iter(meters.values()), None)), meters)
 
-    async def of_entries(self, dpid: int, sending: Iterable[Session]) -> Counts:
-        """Of every flow by which packets enter the network, and of the meters of these sessions."""
+    async def of_entries(self, dpid: int, ports: Collection[int], sending: Iterable[Session]) -> Counts:
+        """Of the flows by which packets enter the network at these ports, and of the meters of these sessions."""
         meters = _meters(self._switches[dpid], sending)
-        return await self._read(dpid, None, ALL_METERS if meters else None, meters)
+        named = tuple(sorted(ports)) if len(ports) <= _MOST_PORTS_NAMED else ()
+        return await self._read(ReadCounters(0, dpid, None, ALL_METERS if meters else None, named), meters)
 
-    async def _read(self, dpid: int, session: int | None, meter_id: int | None, meters: Mapping[Match, int]) -> Counts:
-        if (switch := self._switches[dpid]).writable:
+    async def _read(self, question: ReadCounters, meters: Mapping[Match, int]) -> Counts:
+        if (switch := self._switches[question.dpid]).writable:
             with suppress(SwitchFault):
-                read: CountersRead = await self._switches.ask(
-                    switch, lambda t: ReadCounters(t, dpid, session, meter_id)
-                )
+                read: CountersRead = await self._switches.ask(switch, lambda token: replace(question, token=token))
                 policed = {match: read.meters.get(meter) for match, meter in meters.items()}
                 return Counts(read.counters, policed, read.is_counting)
         return Counts({}, {})

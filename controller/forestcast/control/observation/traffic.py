@@ -125,11 +125,13 @@ class Traffic:
             await self._loop.sleep(max(round_ends_at - self._loop.time, 0))
 
     async def _count(self, dpid: int, sessions: list[Session]) -> None:
-        answer = await self._counters.of_entries(dpid, filter(self.sending.__contains__, sessions))
+        ports = {session.layout.tree.nodes[0].in_port for session in sessions if session.layout.tree.nodes}
+        answer = await self._counters.of_entries(dpid, ports, filter(self.sending.__contains__, sessions))
         for session in sessions:
-            root = next((rule for rule in session.layout.rules.get(dpid, ()) if rule.is_root), None)
-            if root is not None and root.match in answer.flows and session.live:
-                self._count_source(session, root.match, answer)
+            if (tree := session.layout.tree).nodes and tree.nodes[0].dpid == dpid and session.live:
+                match = Match(tree.nodes[0].in_port, None, tree.group, tree.source_ip, tree.nodes[0].vlan)
+                if match in answer.flows:
+                    self._count_source(session, match, answer)
 
     def _count_source(self, session: Session, match: Match, answer: Counts) -> None:
         packets, octets = answer.flows[match]

@@ -4,6 +4,7 @@ from forestcast.control.changes.installer import Installer
 from forestcast.control.reconcile.reoptimize import Reoptimizer
 from forestcast.control.reconcile.repair import Repairer
 from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.status import Status
 from forestcast.control.storage.sessions import SessionStore
 from forestcast.control.tasks import Loop
 from forestcast.errors import NotFound
@@ -15,13 +16,21 @@ class Reconciler:
     """Owns the order of a turn's steps."""
 
     def __init__(
-        self, loop: Loop, repairer: Repairer, reoptimizer: Reoptimizer, installer: Installer, store: SessionStore
+        self,
+        loop: Loop,
+        repairer: Repairer,
+        reoptimizer: Reoptimizer,
+        installer: Installer,
+        status: Status,
+        store: SessionStore,
     ) -> None:
         self._loop, self._repairer, self._reoptimizer = loop, repairer, reoptimizer
-        self._installer, self._store = installer, store
+        self._installer, self._status, self._store = installer, status, store
 
     async def reconcile(self, session: Session) -> float | None:
         """Gives the time at which the session next needs a turn, if nothing happens before."""
+        if session.unconfirmed and self._installer.verify(session):
+            self._status.invalidate([session])
         try:
             times = await self._repairer.repair(session)
         except NotFound:  # It was deleted meanwhile.

@@ -122,7 +122,8 @@ class Reoptimizer:
 
     async def _search_in_turn(self, session: Session, search_at: float) -> None:
         turn = self._turns[ALGORITHMS[session.request.algorithm].slow]
-        await turn.acquire(session.request.priority)
+        is_displaced = bool(session.layout.basis.displacements)  # It is sure to gain, and thousands of others are not.
+        await turn.acquire(2 * session.request.priority + is_displaced)
         try:
             await self._calm()
             if session.live and (pace := self._paces[session]).search_at == search_at:

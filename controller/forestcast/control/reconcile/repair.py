@@ -251,7 +251,7 @@ class Repairer:
 
     def _crosses_unwritable_switch(self, session: Session) -> bool:
         switches = self._topology.switches
-        return any(self._topology.is_vouched_for(switches[d]) for d in switches.unwritable() & {*session.layout.rules})
+        return any(self._topology.is_vouched_for(switches[d]) for d in switches.unwritable() & {*session.layout.dpids})
 
     def _left_uncured(self, session: Session) -> frozenset[Problem]:
         """What the planner could do nothing about, as opposed to what has gone wrong since."""

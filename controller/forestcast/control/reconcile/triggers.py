@@ -1,7 +1,7 @@
 """From what happens in the network to the sessions that it touches, and only those. An event only marks them due."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from forestcast.control.changes.installer import Installer
 from forestcast.control.fabric.conditions import End
@@ -45,7 +45,7 @@ class Triggers:
         self._topology.inventory.note_bridge(event.dpid, event.bridge_name)
         switch, sessions = self._topology.switch(event.dpid), self._registry.on_switch(event.dpid)
         self._discovery.switch_up(event.dpid, event.ports, self._loop.now)
-        self._switches.connect(switch, event)
+        self._switches.connect(switch, event, len(sessions))
         self._topology.follow_port_names(event.dpid)
         self._ledger.ports_changed()
         self._installer.doubt(sessions, event.dpid)
@@ -62,19 +62,31 @@ class Triggers:
         self.tell(f"switch {switch.name} (dpid {switch.dpid}) lost its control channel{cause}", logging.WARNING)
         self._queue.mark_due(self._registry.on_switch(event.dpid), urgent=False)
 
-    def switch_read(self, switch: Datapath) -> None:
-        """Compare a switch's tables with the sessions: to adopt them after a restart, and to find what is amiss."""
-        orphans, astray = [], []
+    def switch_read(self, switch: Datapath, changed: Container[str] | None) -> None:
+        """Compare a switch's tables with the sessions: to adopt them after a restart, and to find what is amiss.
+
+        Thousands cannot be compared here and now, so all but a few that have changed are compared at their own turns.
+        """
+        dpid, orphans, held = switch.dpid, [], dict.fromkeys(self._registry.on_switch(switch.dpid), 0)
+        owners = self._registry.by_number
         for flow in switch.mirror.flows():
-            if (owner := self._registry.owner(flow.session, flow.match.group)) is None:
+            if (owner := owners.get(flow.session)) is None or owner.layout.tree.group != flow.match.group:
                 orphans.append(flow)
-            elif self._installer.retire_stray(owner, switch.dpid, flow.match):
-                astray.append(owner)
+            else:
+                held[owner] = held.get(owner, 0) + 1
         self._switches.tidy(switch, [write for flow in orphans for write in switch.mirror.remove(flow)])
-        self._queue.revisit(astray)
-        for session in self._registry.on_switch(switch.dpid):
-            if self._installer.verify(session, [switch.dpid]) or switch.dpid in session.unconfirmed:
-                self._queue.mark_due([session], urgent=switch.dpid in session.unconfirmed)
+        can_wait, lacking = list[Session](), list[Session]()
+        for session, flows in held.items():
+            if dpid in session.unconfirmed:
+                (can_wait if changed is None and flows else lacking).append(session)
+            elif flows < (wanted := session.layout.dpids.count(dpid)) and not session.claims:
+                self._installer.doubt([session], dpid)
+                lacking.append(session)
+            elif flows != wanted or changed is None or session.group in changed:
+                self._installer.verify(session, [dpid])
+                (lacking if dpid in session.unconfirmed else can_wait).append(session)
+        self._queue.mark_due(lacking)
+        self._queue.revisit(can_wait)
 
     def port_changed(self, event: PortChanged) -> None:
         place = Place(event.dpid, event.port.number)
@@ -144,7 +156,10 @@ class Triggers:
 
     def retry_stuck(self) -> None:
         """Something has come back or been freed, so what could not be put right may be now."""
-        self._queue.revisit(self._end_waits())
+        if self._switches.reads.are_queueing:  # As after a restart, when the calm would be long in coming.
+            self._queue.mark_due(self._end_waits())
+        else:
+            self._queue.revisit(self._end_waits())
 
     def tell(self, news: str, level: int = logging.INFO) -> None:
         log.log(level, "%s", news)

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 from forestcast.control.fabric.conditions import Stream
 from forestcast.control.fabric.snapshots import Snapshot
+from forestcast.control.interning import recent_property
 from forestcast.control.sessions.reservations import Usage, usage_of
 from forestcast.control.sessions.views import HistoryView
 from forestcast.control.tasks import Lock
@@ -41,8 +42,8 @@ class Demand:
     """The declared servers that it names as endpoints, by its spelling."""
 
     @cached_property
-    def hosts(self) -> dict[str, Host]:
-        return {**self.members, **self.receivers}
+    def hosts(self) -> Mapping[str, Host]:
+        return {**self.members, **self.receivers} if self.members else self.receivers
 
     @cached_property
     def bounds(self) -> dict[str, float]:
@@ -127,6 +128,12 @@ class Layout:
         return cls(demand, NO_PLAN, demand.bare_tree())
 
     @cached_property
+    def dpids(self) -> tuple[int, ...]:
+        """One for each of its rules."""
+        nodes = self.tree.nodes
+        return (*[node.dpid for node in nodes], *[step.dpid for node in nodes for step in node.detour])
+
+    @recent_property
     def rules(self) -> dict[int, tuple[Rule, ...]]:
         """By dpid."""
         rules: dict[int, tuple[Rule, ...]] = {}
@@ -134,7 +141,7 @@ class Layout:
             rules[rule.dpid] = (*rules.get(rule.dpid, ()), rule)
         return rules
 
-    @cached_property
+    @recent_property
     def usage(self) -> Usage:
         mbps = self.demand.request.bandwidth_mbps
         return usage_of(self.tree, mbps) if mbps else Counter()
@@ -151,7 +158,7 @@ class Phase(Enum):
     DELETING = auto()
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Session:
     """Each group of fields below has one writer."""
 

@@ -1,7 +1,9 @@
 """All sessions, and the indexes that find the few that something touches."""
 
+from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 from forestcast.control.fabric.topology import Topology
@@ -24,6 +26,7 @@ class _Footprint(NamedTuple):
 
 
 _NOTHING = _Footprint([], set(), set())
+_number = attrgetter("number")
 
 
 class Registry:
@@ -31,10 +34,11 @@ class Registry:
 
     def __init__(self, topology: Topology, ledger: Ledger, last_number: int) -> None:
         self._topology, self._ledger, self.last_number = topology, ledger, last_number
-        self._sessions: dict[int, Session] = {}
+        self.by_number: dict[int, Session] = {}
+        """With those that are being created or deleted."""
         self._by_group: dict[str, list[Session]] = {}
         self._by_key: dict[str, Session] = {}
-        # Lists, because sets would take a tenth of the controller's memory.
+        # Lists in the order of their numbers, because sets would take a tenth of the controller's memory.
         self._by_link: dict[tuple[int, int], list[Session]] = defaultdict(list)
         self._by_use: dict[Used, list[Session]] = defaultdict(list)
         self._claiming: dict[Session, None] = {}
@@ -45,19 +49,14 @@ class Registry:
         """Each is given a live session that has a new tree, and its old one."""
 
     def live(self) -> list[Session]:
-        return [session for session in self._sessions.values() if session.live]
+        return [session for session in self.by_number.values() if session.live]
 
     def get(self, session_id: str) -> Session:
         is_number = session_id.isascii() and session_id.isdigit() and len(session_id) < 20
-        session = self._sessions.get(int(session_id)) if is_number else None
+        session = self.by_number.get(int(session_id)) if is_number else None
         if session is None or not session.live:
             raise NotFound(f"there is no session {quoted(session_id)}")
         return session
-
-    def owner(self, number: int, group: str) -> Session | None:
-        """The session that a flow belongs to, also while it is being created or deleted."""
-        session = self._sessions.get(number)
-        return session if session is not None and session.group == group else None
 
     def with_key(self, key: str) -> Session | None:
         session = self._by_key.get(key)
@@ -89,11 +88,11 @@ class Registry:
     def add(self, session: Session) -> None:
         if not session.number:
             self.last_number = session.number = self.last_number + 1
-        self._sessions[session.number] = session
+        self.by_number[session.number] = session
         self._by_group.setdefault(session.group, []).append(session)
         if session.key:
             self._by_key[session.key] = session
-        self._ledger.hold(session.number, [session.layout.usage])
+        self._ledger.hold(session.number, [session.layout])
         self._reindex(session, _NOTHING, self._footprint(session.layout))
         self._tell(None, session.demand)
 
@@ -103,7 +102,7 @@ class Registry:
 
     def update(self, session: Session, layout: Layout, claims: tuple[Layout, ...]) -> None:
         old, session.layout, session.claims = session.layout, layout, claims
-        self._ledger.hold(session.number, [one.usage for one in session.layouts])
+        self._ledger.hold(session.number, session.layouts)
         if claims:
             self._claiming[session] = None
         else:
@@ -118,7 +117,7 @@ class Registry:
     def drop(self, session: Session) -> None:
         """Forget a session whose layout is empty."""
         self._reindex(session, self._footprint(session.layout), _NOTHING)
-        del self._sessions[session.number]
+        del self.by_number[session.number]
         if self._by_key.get(session.key or "") is session:
             del self._by_key[session.key or ""]
         self._by_group[session.group].remove(session)
@@ -136,17 +135,17 @@ class Registry:
             self._topology.pin(new.endpoints)
             self._topology.unpin(old.endpoints)
         for used in new.others - old.others:
-            self._by_use[used].append(session)
+            _insert(self._by_use[used], session)
         for used in old.others - new.others:
-            self._by_use[used].remove(session)
+            _remove(self._by_use[used], session)
             if not self._by_use[used]:
                 del self._by_use[used]
         for end in new.link_ends - old.link_ends:
             if not self._by_link[end]:
                 discovery.set_busy(Place(*end), True)
-            self._by_link[end].append(session)
+            _insert(self._by_link[end], session)
         for end in old.link_ends - new.link_ends:
-            self._by_link[end].remove(session)
+            _remove(self._by_link[end], session)
             if not self._by_link[end]:
                 discovery.set_busy(Place(*end), False)
 
@@ -165,9 +164,20 @@ class Registry:
             if node.parent is not None and node.detour:
                 ports += crossed_ends(nodes[node.parent], node)
                 hops += detour_ends(nodes[node.parent], node)
-        others: set[Used] = {*layout.rules, *ports, *(dpid for dpid, _ in ports), *_names(layout)}
+        others: set[Used] = {*layout.dpids, *ports, *(dpid for dpid, _ in ports), *_names(layout)}
         others.update((place(item).dpid, item.port_name) for item in named if item.port_name)
         return _Footprint(endpoints, {near if near < far else far for near, far in hops}, others)
+
+
+def _insert(sessions: list[Session], session: Session) -> None:
+    if sessions and sessions[-1].number > session.number:
+        insort(sessions, session, key=_number)
+    else:
+        sessions.append(session)
+
+
+def _remove(sessions: list[Session], session: Session) -> None:
+    del sessions[bisect_left(sessions, session.number, key=_number)]
 
 
 def _names(layout: Layout) -> tuple[str, ...]:

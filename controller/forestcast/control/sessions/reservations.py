@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.discovery.facts import Place
@@ -32,6 +32,17 @@ Usage = Counter[Resource]
 """In bits per second: whole numbers add up and cancel exactly."""
 
 _NOTHING: Usage = Counter()
+
+
+class Reserving(Protocol):
+    """A layout, which works its usage out again when it has not been asked for lately."""
+
+    @property
+    def usage(self) -> Usage: ...
+
+
+class _Joint(NamedTuple):
+    usage: Usage
 
 
 def to_bps(mbps: float) -> int:
@@ -61,7 +72,7 @@ class Ledger:
         self._topology = topology
         self._used: Usage = Counter()
         """With each port's worst case of `_detoured`."""
-        self._held: dict[int, Usage] = {}
+        self._held: dict[int, Reserving] = {}
         self._detoured: dict[Resource, Counter[Ends]] = {}
         """What the failure of each link would add to a port."""
         self._own_detoured: dict[int, dict[Standby, int]] = {}
@@ -76,7 +87,7 @@ class Ledger:
         if isinstance(resource, Standby):
             rooms = self.room_by_failure(resource.port, session)
             return rooms.get(resource.failed, rooms[None])
-        own = self._held.get(session, _NOTHING)[resource]
+        own = self._usage(session)[resource]
         room = self._capacity_bps(resource) - self._used[resource] + own
         if session in self._own_detoured and resource in self._detoured:
             room += self._worst_case(resource) - max(self._others_detoured(resource, session).values())
@@ -84,7 +95,7 @@ class Ledger:
 
     def room_by_failure(self, port: tuple[int, int], session: int) -> dict[Ends | None, float]:
         """As `room_bps`, while one link is down: for each link whose detours take the port, and for any other."""
-        held = self._held.get(session, _NOTHING)
+        held = self._usage(session)
         room = self._capacity_bps(port) - self._used[port] + held[port] + self._worst_case(port)
         rooms: dict[Ends | None, float] = {None: max(room, held[port])}
         for failed, bps in self._others_detoured(port, session).items():
@@ -93,7 +104,7 @@ class Ledger:
 
     def fits(self, session: int, usage: Usage, spare_bps: int = 0) -> bool:
         """Whether what the session would need beyond what it holds is free, with `spare_bps` left over."""
-        held = self._held.get(session, _NOTHING)
+        held = self._usage(session)
         more = (item for item in usage.items() if item[1] > held.get(item[0], 0))
         return all(bps + spare_bps <= self.room_bps(resource, session) for resource, bps in more)
 
@@ -108,17 +119,20 @@ class Ledger:
     def ports_changed(self) -> None:
         self._link_bps_of = None
 
-    def hold(self, session: int, usages: Sequence[Usage]) -> None:
+    def hold(self, session: int, layouts: Sequence[Reserving]) -> None:
         """Make room for any one of these the session's whole reservation: a packet takes one tree, never two."""
-        old, new = self._held.pop(session, _NOTHING), reduce(or_, usages)
+        holder = layouts[0] if len(layouts) == 1 else _Joint(reduce(or_, [layout.usage for layout in layouts]))
+        old, new, used = self._usage(session), holder.usage, self._used
         if session in self._own_detoured or Standby in map(type, new):
             self._hold_detours(session, new)
-        for resource, bps in old.items() - new.items():
-            self._used[resource] -= bps
-        for resource, bps in new.items() - old.items():
-            self._used[resource] += bps
+        for resource, bps in old.items() - new.items() if old else ():
+            used[resource] -= bps
+        for resource, bps in new.items() - old.items() if old else new.items():
+            used[resource] += bps
         if new:
-            self._held[session] = new
+            self._held[session] = holder
+        else:
+            self._held.pop(session, None)
 
     def describe_shortage(self, resource: tuple[int, int] | str, session: int) -> str:
         name = f"server {resource}" if isinstance(resource, str) else self._topology.describe(Place(*resource))
@@ -126,6 +140,9 @@ class Ledger:
         kept_mbps = max(self._others_detoured(resource, session).values(), default=0) / 1e6
         kept = f", with {kept_mbps:g} kept for detours" if kept_mbps else ""
         return f"{name} has only {free_mbps:g} of its {self._capacity_bps(resource) / 1e6:g} Mbit/s free{kept}"
+
+    def _usage(self, session: int) -> Usage:
+        return self._held[session].usage if session in self._held else _NOTHING
 
     def _hold_detours(self, session: int, usage: Usage) -> None:
         old = self._own_detoured.pop(session, {})

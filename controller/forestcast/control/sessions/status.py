@@ -14,6 +14,8 @@ from forestcast.control.sessions.views import ObservedView, SessionView
 
 log = logging.getLogger(__name__)
 
+_UNCONFIRMED = Health("degraded")
+
 NoticeSource = Callable[[Session], Iterable[str]]
 """Gives sentences about what does not change a session's state, but what its operator should know."""
 
@@ -33,7 +35,11 @@ class Status:
 
     def start(self, session: Session, event: str, detail: str) -> None:
         """Begin with a session that has just become live."""
-        self._health[session] = assess(session.layout, self._topology, session.unconfirmed)
+        if session.unconfirmed:  # It cannot be active, and ten thousand need not be judged before the first repair.
+            self._health[session] = _UNCONFIRMED
+            self._stale.add(session)
+        else:
+            self._health[session] = assess(session.layout, self._topology, session.unconfirmed)
         self.note(session, event, detail)
 
     def stop(self, session: Session) -> None:
@@ -80,6 +86,9 @@ class Status:
     def announce_soon(self, session: Session) -> None:
         if session.live:
             self._unannounced[session] = None
+
+    def drop_announcements(self) -> None:
+        self._unannounced.clear()
 
     def announce(self, most: int) -> None:
         """Tell watchers of changed sessions, a few at a time, so that a large failure is repaired first."""

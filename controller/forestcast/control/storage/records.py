@@ -3,6 +3,7 @@
 Format 2 has `basis` where format 1 had `home_cost`. Both are read, and a record is migrated when it is next written.
 """
 
+import sys
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, replace
@@ -10,12 +11,12 @@ from operator import attrgetter
 from typing import Any
 
 from forestcast.control.fabric.snapshots import Snapshot
-from forestcast.control.interning import shared
+from forestcast.control.interning import shared, shared_names
 from forestcast.control.sessions.model import Basis, Demand, Displacement, Layout, Session
 from forestcast.network.model import Host, Server
 from forestcast.planning.request import parse_request
 from forestcast.planning.result import Delivery, Detour, Hop, Plan, Visit
-from forestcast.rules.tree import Node, Tree
+from forestcast.rules.tree import Tree, node_from_row
 
 
 def to_record(session: Session, dpids: dict[str, int]) -> dict[str, Any]:
@@ -77,36 +78,30 @@ def from_record(
     else:  # Its last receiver has left, which no new request may say.
         request = parse_request({**stored, "open_to_joins": True})
         request = request.model_copy(update={"open_to_joins": stored.get("open_to_joins", False)})
-    receivers, members = ({row[0]: host(row) for row in record[key]} for key in ("receivers", "members"))
+    receivers, members = ({one.name: one for one in map(host, record[key])} for key in ("receivers", "members"))
     servers = {
         one["name"]: Server(**{**one, "switch": names[one["switch"]], "functions": tuple(one["functions"])})
         for one in record.get("servers", ())
     }
     demand = Demand(request, host(record["source"]), receivers, members, servers, record.get("aliases", {}))
 
-    plan = Plan(**record["plan"])
-    plan = replace(
-        plan,
-        links=_hops(record["plan"]["links"], names),
-        visits=tuple(Visit(server, names[switch], *rest) for server, switch, *rest in record["plan"]["visits"]),
-        receivers=tuple(
-            Delivery(name, delay_ms, bound_ms, tuple(names.get(step, step) for step in path), tuple(servers))
-            for name, delay_ms, bound_ms, path, servers in record["plan"]["receivers"]
-        ),
-    )
+    rows = record["plan"]
+    links, visits = _hops(rows["links"], names), [shared(Visit, s, names[at], *rest) for s, at, *rest in rows["visits"]]
+    deliveries = [
+        Delivery(sys.intern(name), delay_ms, bound_ms, shared_names(*map(names.get, path, path)), shared_names(*passed))
+        for name, delay_ms, bound_ms, path, passed in rows["receivers"]
+    ]
+    plan = Plan(**{**rows, "links": links, "visits": tuple(visits), "receivers": tuple(deliveries)})
     if "protection" in record:
         plan = _with_protection(plan, record["protection"], names)
-    nodes = tuple(
-        Node.from_row((shared(int, dpid), port, stage, tag and shared(int, tag), *rest))
-        for dpid, port, stage, tag, *rest in record["tree"]["nodes"]
-    )
+    nodes = tuple(map(node_from_row, record["tree"]["nodes"]))
     tree = Tree(demand.group, record["tree"]["source_ip"], record["tree"]["kbps"], nodes)
     layout = Layout(demand, plan, tree, record["unserved"], _basis(record, snapshots))
     return Session(layout, deque(record["history"], history_length), record["key"], record["digest"], number=number)
 
 
 def _hops(rows: list[list[Any]], names: Mapping[str, str]) -> tuple[Hop, ...]:
-    return tuple(shared(Hop, names[tail], names[head], *rest) for tail, head, *rest in rows)
+    return tuple([shared(Hop, names[row[0]], names[row[1]], *row[2:]) for row in rows])
 
 
 def _protection_record(plan: Plan) -> dict[str, Any]:
