@@ -20,9 +20,11 @@ from benchmarks.emulator.controller import wait_for
 from benchmarks.emulator.testbed import Testbed, open_testbed
 from benchmarks.emulator.torus import Torus
 
-SIZES = ["50x100", "50x1000", "500x100", "500x1000"]
+SIZES = ["50x1000", "500x1000", "50x10000"]
 PARTS = ["steady", "failures"]
 RECEIVERS, FEW_SESSIONS, TIMED_CREATES, SESSIONS_ON_FAILED_LINK = 20, 10, 15, 100
+MOST_MBPS, ALL_MBPS = 4, 4000
+"""What one session reserves, and all of them together. Every port has 10,000."""
 MOST_FOR_OBSERVE_LINKS = 50
 """Ryu probes one port every 50 ms, so on 500 switches it would need ten minutes to notice a cut."""
 
@@ -31,7 +33,7 @@ Report = Callable[[str, str], None]
 
 def measure(bed: Testbed, baseline: Baseline, sessions: int, parts: list[str], report: Report) -> float:
     """Returns the seconds in which a silent cut was noticed with no session present."""
-    requests = bed.torus.requests(RECEIVERS)
+    requests = bed.torus.requests(RECEIVERS, bandwidth_mbps=min(MOST_MBPS, ALL_MBPS / sessions))
     timed = list(itertools.islice(requests, TIMED_CREATES))
     report("All links discovered", f"{bed.discover():.1f} s")
     idle_cut_s = steps.cut_silently(bed, bed.torus.cables[:: len(bed.torus.cables) // 5])
@@ -54,15 +56,23 @@ def measure(bed: Testbed, baseline: Baseline, sessions: int, parts: list[str], r
 
 
 def _measure_rest_and_restart(bed: Testbed, report: Report) -> None:
-    report("Flows and groups in the switches", f"{bed.network.entries():,}")
+    report("Flows and groups in the switches", f"{bed.entries():,}")
     report("At rest, with the workers", f"{steps.cores_at_rest(bed):.2f} cores")
     own_mb, workers_mb = bed.memory_mb()
     report("Memory: controller + workers", f"{own_mb:.0f} + {workers_mb:.0f} MB")
-    seconds, changes = steps.restart(bed)
-    report("Restart: until all are active", f"{seconds:.1f} s")
-    report("Restart: rule changes", str(changes))
-    if changes:
-        raise RuntimeError(f"the restart sent {changes} rule changes")
+    pause_s = steps.longest_pause_while_reading_s(bed)
+    report("Longest pause in probing, for `/metrics` and the list", f"{pause_s * 1000:.0f} ms")
+    restart = steps.restart(bed)
+    report("Restart: until the API answers", f"{restart.listening_s:.1f} s")
+    report("Restart: until all are active", f"{restart.seconds:.1f} s, {restart.times_bare:.2f}x bare Ryu's reading")
+    report("Restart: rule changes", str(restart.changes))
+    if restart.changes:
+        raise RuntimeError(f"the restart sent {restart.changes} rule changes")
+    report("Memory after it: controller", f"{bed.memory_mb()[0]:.0f} MB")
+    hit, from_start_s, from_listening_s = steps.unplug_during_restart(bed, SESSIONS_ON_FAILED_LINK)
+    report("Port down before a restart: repaired, from its start", f"{hit} in {from_start_s:.1f} s")
+    report("The same, from when switches can connect", f"{from_listening_s:.1f} s")
+    steps.mend(bed)
 
 
 def _measure_under_load(

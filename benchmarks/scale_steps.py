@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from benchmarks.emulator.baselines import Baseline
+from benchmarks.emulator.baselines import Baseline, table_read_s
 from benchmarks.emulator.controller import request as send
 from benchmarks.emulator.controller import wait_for
 from benchmarks.emulator.network import Cable
@@ -18,6 +18,8 @@ from benchmarks.emulator.testbed import Testbed
 
 EXACT_LIMIT_S = 8
 _ACTIVE = re.compile(r"session (\d+) \(.*\) active: ")
+_LISTENING = re.compile(r"^(\S+ \S+) INFO OpenFlow at", re.MULTILINE)
+_REPAIRED = re.compile(r"session (\d+) \(.*\) repaired: ")
 
 
 class Creation(NamedTuple):
@@ -34,6 +36,17 @@ class Repair(NamedTuple):
     seconds: float
     median_s: float
     times_bare: float
+
+
+class Restart(NamedTuple):
+    """From the new process's start: until its API answers, and until every session is active."""
+
+    listening_s: float
+    seconds: float
+    times_bare: float
+    """Against the time that bare Ryu takes to read the tables."""
+    changes: int
+    """The rule changes sent until 3 s after that."""
 
 
 def create(bed: Testbed, baseline: Baseline, requests: Sequence[dict[str, Any]], algorithm: str) -> Creation:
@@ -55,15 +68,44 @@ def cores_at_rest(bed: Testbed, seconds: float = 10) -> float:
     return (bed.cpu_s() - before) / (time.monotonic() - started)
 
 
-def restart(bed: Testbed) -> tuple[float, int]:
-    """The seconds from `kill -9` until every session is active, and the rule changes sent until 3 s after that."""
-    before, started = bed.network.changes()[0], time.monotonic()
-    bed.restart()
-    wait_for(bed.all_active, "every session to be active", 120, max(len(bed.sessions) / 500, 0.2))
+def restart(bed: Testbed) -> Restart:
+    before = bed.network.changes()[0]
+    bed.kill()
+    bare_s, started = table_read_s(bed.network, len(bed.torus.dpids)), time.monotonic()
+    bed.start()
+    listening_s = time.monotonic() - started
+    wait_for(bed.all_active, "every session to be active", 300, 0.5)
     seconds = time.monotonic() - started
     bed.wait_for_links()
     time.sleep(3)
-    return seconds, bed.network.changes()[0] - before
+    return Restart(listening_s, seconds, seconds / bare_s, bed.network.changes()[0] - before)
+
+
+def unplug_during_restart(bed: Testbed, wanted: int) -> tuple[int, float, float]:
+    """Take a link down while no controller runs, and start one.
+
+    Gives the sessions hit, and the time until all are repaired: from the start, and from when switches can connect.
+    """
+    cable, hit = _link_with(bed, wanted)
+    bed.kill()
+    bed.cut(cable, silently=False)
+    logged, started = len(bed.controller.log), time.time()
+    bed.start()
+    wait_for(lambda: set(hit) <= set(_REPAIRED.findall(bed.controller.log, logged)), "the repairs", 300, 0.5)
+    listened = datetime.fromisoformat(_LISTENING.findall(bed.controller.log, logged)[0]).timestamp()
+    ended = max(_last(bed, session_id, "repaired") for session_id in hit)
+    if wrong := bed.misdelivered(bed.follow(hit)):
+        raise RuntimeError(f"sessions {wrong} are called repaired, and are not delivered")
+    wait_for(bed.all_active, "every session to be active", 300, 0.5)
+    return len(hit), ended - started, ended - listened
+
+
+def longest_pause_while_reading_s(bed: Testbed) -> float:
+    """In probing, while the metrics and the whole list of sessions are fetched."""
+    bed.network.take_longest_pause_s()
+    for path in "/metrics", "/v1/sessions":
+        bed.controller.get(path)
+    return bed.network.take_longest_pause_s()
 
 
 def riders(bed: Testbed) -> dict[Cable, list[str]]:
@@ -84,11 +126,11 @@ def cut_silently(bed: Testbed, cables: Sequence[Cable]) -> float:
 
 
 def unplug(bed: Testbed, baseline: Baseline, wanted: int) -> Repair:
-    """Take down the least busy link that has `wanted` sessions, or else the busiest, and time the repairs.
+    """Take a link down, and time the repairs.
 
     The times are those of the sessions' histories, since following streams meanwhile would stall the emulator.
     """
-    cable, hit = min(riders(bed).items(), key=lambda item: (len(item[1]) < wanted, abs(len(item[1]) - wanted)))
+    cable, hit = _link_with(bed, wanted)
     logged = len(bed.controller.log)
     bed.network.record(True)
     started = time.time()
@@ -97,15 +139,20 @@ def unplug(bed: Testbed, baseline: Baseline, wanted: int) -> Repair:
     recorded = bed.network.record(False)
     if wrong := bed.misdelivered(bed.follow(hit)):
         raise RuntimeError(f"sessions {wrong} are called active, and are not delivered")
-    took_s = [_active_at(bed, session_id) - started for session_id in hit]
+    took_s = [_last(bed, session_id, "active") - started for session_id in hit]
     bed.wait_until_quiet(3)
     bare_s = baseline.install_s(recorded, {bed.sessions[session_id]["group"] for session_id in hit})
     return Repair(len(hit), max(took_s), statistics.median(took_s), max(took_s) / bare_s)
 
 
-def _active_at(bed: Testbed, session_id: str) -> float:
+def _link_with(bed: Testbed, wanted: int) -> tuple[Cable, list[str]]:
+    """The least busy link that has `wanted` sessions, or else the busiest; and its sessions."""
+    return min(riders(bed).items(), key=lambda item: (len(item[1]) < wanted, abs(len(item[1]) - wanted)))
+
+
+def _last(bed: Testbed, session_id: str, event: str) -> float:
     history = bed.controller.get(f"/v1/sessions/{session_id}")["history"]
-    return max(datetime.fromisoformat(entry["time"]).timestamp() for entry in history if entry["event"] == "active")
+    return max(datetime.fromisoformat(entry["time"]).timestamp() for entry in history if entry["event"] == event)
 
 
 def mend(bed: Testbed) -> None:

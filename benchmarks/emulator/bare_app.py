@@ -1,4 +1,4 @@
-"""The baselines, as a Ryu application: it sends rules that it is given, and tells what `--observe-links` finds."""
+"""The baselines, as a Ryu application: it sends given rules, reads tables, and tells what `--observe-links` finds."""
 
 import json
 import time
@@ -24,7 +24,7 @@ class Bare(RyuApp):
         self.datapaths: dict[int, Any] = {}
         self.link_ends = 0
         self.first_loss_at: float | None = None
-        self._awaited = 0
+        self._awaited = self._entries = 0
         self._all_back = hub.Event()
 
     def install(self, batches: dict[str, list[dict[str, Any]]]) -> float:
@@ -39,6 +39,22 @@ class Bare(RyuApp):
                 datapath.send_msg(build(datapath, **entry))
         self._all_back.wait()
         return time.monotonic() - started
+
+    def read_tables(self) -> dict[str, float]:
+        """Ask every switch for its flows and groups at once. It keeps none of what Ryu parses."""
+        self._all_back.clear()
+        self._awaited, self._entries, started = 2 * len(self.datapaths), 0, time.monotonic()
+        for datapath in self.datapaths.values():
+            datapath.send_msg(parser.OFPFlowStatsRequest(datapath))
+            datapath.send_msg(parser.OFPGroupDescStatsRequest(datapath))
+        self._all_back.wait()
+        return {"seconds": time.monotonic() - started, "entries": self._entries}
+
+    @set_ev_cls([ofp_event.EventOFPFlowStatsReply, ofp_event.EventOFPGroupDescStatsReply], MAIN_DISPATCHER)
+    def _part_read(self, event: Any) -> None:
+        self._entries += len(event.msg.body)
+        if not event.msg.flags & ofp.OFPMPF_REPLY_MORE:
+            self._barrier_back(event)
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def _barrier_back(self, _: Any) -> None:
@@ -68,6 +84,10 @@ class Routes(ControllerBase):
     @route("bare", "/rules", methods=["POST"])
     def rules(self, request: Any) -> Response:
         return _json(self.data.install(request.json))
+
+    @route("bare", "/tables", methods=["GET"])
+    def tables(self, _: Any) -> Response:
+        return _json(self.data.read_tables())
 
 
 def _json(value: object) -> Response:

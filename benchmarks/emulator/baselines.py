@@ -14,6 +14,7 @@ from benchmarks.emulator.switch import BARRIER, FLOW_MOD, GROUP_MOD, branches, f
 from benchmarks.emulator.torus import LINK_PORTS, Torus
 
 _ADD = 0
+_APPS = [str(Path(__file__).with_name("bare_app.py"))]
 
 
 class Baseline:
@@ -63,13 +64,25 @@ class Baseline:
         return batch
 
 
+def table_read_s(network: Emulator, switches: int) -> float:
+    """How long a bare application takes to read the flows and groups of these very switches."""
+    with tempfile.TemporaryDirectory() as folder, ControllerProcess(Path(folder), apps=_APPS) as controller:
+        controller.wait_until("/state")
+        network.dial(controller.port, controller=1)
+        wait_for(lambda: controller.get("/state")["switches"] == switches, "the switches to connect", 120, 0.2)
+        read = controller.get("/tables")
+        network.stop_dialling(1)
+    if read["entries"] < network.entries() / 2:
+        raise RuntimeError(f"the bare application read too little: {read}")
+    return read["seconds"]
+
+
 @contextmanager
 def open_baseline(torus: Torus, *flags: str) -> Iterator[Baseline]:
     """Its switches have no ports but their four links, since Ryu's discovery slows with every port."""
-    apps = [str(Path(__file__).with_name("bare_app.py"))]
     with (
         tempfile.TemporaryDirectory() as folder,
-        ControllerProcess(Path(folder), apps=apps, flags=flags) as controller,
+        ControllerProcess(Path(folder), apps=_APPS, flags=flags) as controller,
         Emulator(dict.fromkeys(torus.dpids, LINK_PORTS), torus.cables) as network,
     ):
         controller.wait_until("/state")

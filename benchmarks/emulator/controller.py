@@ -123,7 +123,7 @@ class ControllerProcess:
         return body
 
     def connect(self) -> http.client.HTTPConnection:
-        return http.client.HTTPConnection("127.0.0.1", self.api_port, timeout=120)
+        return http.client.HTTPConnection("127.0.0.1", self.api_port, timeout=600)
 
     def _hang_up(self) -> None:
         if self._connection is not None:

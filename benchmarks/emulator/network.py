@@ -17,6 +17,7 @@ Place = tuple[int, int]
 
 BOUNCE_MAC, PROBE_MAC = bytes.fromhex("03fc57000001"), bytes.fromhex("0180c200000e")
 PRIORITY_TAG = 0x1000
+SAMPLING_METER = 4096
 REDIAL_S = 0.5
 
 
@@ -97,6 +98,9 @@ class Network:
         for dpid in self._switches:
             self._later(0, self._connect, dpid, controller)
 
+    def stop_dialling(self, controller: int) -> None:
+        del self._ports[controller]
+
     def reboot(self, dpid: int) -> None:
         """Have a switch forget its rules and its generation id, and dial again."""
         for line in list(self._lines[dpid].values()):
@@ -150,11 +154,16 @@ class Network:
     def tables_in_use(self) -> set[int]:
         return {flow.table for switch in self._switches.values() for flow in switch.flows.values()}
 
-    def entries(self) -> int:
-        """How many groups, meters and flows that lead to a group the switches hold."""
+    def index(self, dpid: int) -> None:
+        self._switches[dpid].index()
+
+    def entries(self, dpid: int | None = None) -> int:
+        """How many groups, sessions' meters and flows that lead to a group this switch holds, or all."""
         return sum(
-            len(switch.groups) + len(switch.meters) + sum(group_of(flow) is not None for flow in switch.flows.values())
-            for switch in self._switches.values()
+            len(switch.groups)
+            + len(switch.meters.keys() - {SAMPLING_METER})
+            + sum(group_of(flow) is not None for flow in switch.flows.values())
+            for switch in (self._switches.values() if dpid is None else [self._switches[dpid]])
         )
 
     def follow(self, streams: dict[str, Place]) -> dict[str, Delivery]:
@@ -210,7 +219,7 @@ class Network:
             self._say(dpid, packet_in(port, frame))
 
     def _connect(self, dpid: int, controller: int) -> None:
-        if controller in self._lines[dpid]:
+        if controller in self._lines[dpid] or controller not in self._ports:
             return
         try:
             connection = socket.create_connection(("127.0.0.1", self._ports[controller]), timeout=2)

@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -92,6 +93,8 @@ class Switch:
         self._transmit = transmit
         self._index: dict[tuple[int, int, bytes], tuple[int, int, bytes]] = {}
         self._unindexed: list[Flow] = []
+        self._kinds_at, self._kinds = (0, 0), set[int]()
+        self._users: Counter[tuple[int, int]] = Counter()
 
     def answer(self, kind: int, xid: int, data: bytes, connection: object = None) -> bytes:
         if connection in self.roles.slaves and kind in (13, FLOW_MOD, GROUP_MOD, METER_MOD):
@@ -114,13 +117,17 @@ class Switch:
             return message(6, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0x4F, 0))
         return message(kind + 1, xid, data[8:]) if kind in (2, BARRIER) else b""
 
-    def look_up(self, port: int, tag: int, address: bytes) -> Flow | None:
-        """The flow that sends an IPv4 stream to a group. Indexing waits until now, so that it slows no write."""
+    def index(self) -> None:
+        """Prepare for `look_up`. This waits until it is needed, so that it slows no write."""
         for flow in self._unindexed:
             if group_of(flow) is not None:
                 match = fields(flow.match)
                 self._index[int.from_bytes(match[0]), int.from_bytes(match[6]), match[12]] = flow.key
         self._unindexed.clear()
+
+    def look_up(self, port: int, tag: int, address: bytes) -> Flow | None:
+        """The flow that sends an IPv4 stream to a group."""
+        self.index()
         return self.flows.get(self._index.get((port, tag, address), (0, 0, b"")))
 
     def set_port(self, number: int, up: bool) -> bytes:
@@ -129,6 +136,7 @@ class Switch:
 
     def remove(self, flow: Flow) -> bytes:
         del self.flows[flow.key]
+        self._users.subtract(target for target in _targets(flow) if target in self._users)
         head = struct.pack("!QHBB28x", flow.cookie, flow.priority, 2, flow.table)
         return message(11, 0, head + flow.match) if flow.flags & 1 else b""
 
@@ -155,6 +163,9 @@ class Switch:
             return _error(xid, 2, 9, data)
         if (meter := meter_of(flow)) is not None and meter not in self.meters:
             return _error(xid, 12, 3, data)
+        if (replaced := self.flows.get(flow.key)) is not None:
+            self._users.subtract(_targets(replaced))
+        self._users.update(_targets(flow))
         self.flows[flow.key] = flow
         self.written_at = time.monotonic()
         self._unindexed.append(flow)
@@ -165,21 +176,29 @@ class Switch:
         command, number = data[9], int.from_bytes(data[12:16])
         if command == 2:
             table.pop(number, None)
-            where = slice(-4, None) if kind == GROUP_MOD else slice(4, 8)
-            users = [flow for flow in self.flows.values() if flow.instructions[where] == data[12:16]]
-            return b"".join(map(self.remove, users))
+            # To search every flow each time would stall the whole network when old rules are swept.
+            flows = list(self.flows.values()) if self._users.pop((kind, number), 0) > 0 else []
+            return b"".join(self.remove(flow) for flow in flows if (kind, number) in _targets(flow))
         if (number in table) != (command == 1):
             return _error(xid, family, unknown if command else int(kind == METER_MOD), data)
         table[number] = (len(data) - 8).to_bytes(2) + data[10:]
         self.written_at = time.monotonic()
         return b""
 
+    def _cookie_kinds(self) -> set[int]:
+        """The upper halves of the flows' cookies. All switches share one core, which cannot search in vain so often."""
+        if self._kinds_at != (state := (self.changes, len(self.flows))):
+            self._kinds_at, self._kinds = state, {flow.cookie >> 32 for flow in self.flows.values()}
+        return self._kinds
+
     def _multipart(self, xid: int, data: bytes) -> bytes:
         subject = int.from_bytes(data[8:10])
         if subject == 1:
             cookie, mask = struct.unpack_from("!QQ", data, 32)
-            flows = (flow for flow in self.flows.values() if data[16] in (flow.table, 0xFF))
-            entries = [_flow_stats(flow) for flow in flows if flow.cookie & mask == cookie & mask]
+            table, field = data[16], data[52 : 48 + int.from_bytes(data[50:52])]  # It can select by one field.
+            may_match = any(not (held << 32 ^ cookie) & mask >> 32 << 32 for held in self._cookie_kinds())
+            flows = [flow for flow in self.flows.values() if flow.cookie & mask == cookie & mask] if may_match else []
+            entries = [_flow_stats(flow) for flow in flows if table in (flow.table, 0xFF) and field in flow.match]
         elif subject == 13:
             entries = [self._describe(number) for number in (*self.ports, LOCAL)]
         elif subject in (7, 10):
@@ -217,6 +236,11 @@ def branches(group: bytes) -> Iterator[tuple[int, int]]:
     for bucket in items(group[8:], length_at=0):
         actions = {action[1]: action for action in items(bucket[16:])}
         yield int.from_bytes(actions[0][4:8]), int.from_bytes(actions.get(25, b"")[8:10])
+
+
+def _targets(flow: Flow) -> list[tuple[int, int]]:
+    """The group and the meter whose deletion takes the flow along."""
+    return [(kind, n) for kind, n in ((GROUP_MOD, group_of(flow)), (METER_MOD, meter_of(flow))) if n is not None]
 
 
 def _flow_stats(flow: Flow) -> bytes:

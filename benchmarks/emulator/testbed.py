@@ -65,14 +65,22 @@ class Testbed:
         while self.broken:
             self.network.set_up(self.broken.pop().a, True)
 
-    def restart(self) -> None:
-        """With `kill -9`. The new process may rightly lose again the links that are still cut."""
+    def kill(self) -> None:
+        """The next process may rightly lose again the links that are still cut."""
         self._cuts.update(min(cable.a, cable.b) for cable in self.broken)
         self.controller.stop(signal.SIGKILL)
+
+    def start(self) -> None:
         self.controller.start()
         self.controller.wait_until()
 
+    def restart(self) -> None:
+        self.kill()
+        self.start()
+
     def all_active(self) -> bool:
+        if self.controller.get("/v1/sessions?view=summary&state=degraded&limit=1")["sessions"]:
+            return False
         listed = self.controller.get("/v1/sessions?view=summary")["sessions"]
         return {session["id"]: session["state"] for session in listed} == dict.fromkeys(self.sessions, "active")
 
@@ -83,6 +91,8 @@ class Testbed:
 
     def follow(self, session_ids: Iterable[str]) -> dict[str, Delivery]:
         ids, deliveries = list(session_ids), {}
+        for dpid in self.torus.dpids:
+            self.network.index(dpid)
         for start in range(0, len(ids), _FOLLOWED_AT_ONCE):
             batch = {each: self.sessions[each] for each in ids[start : start + _FOLLOWED_AT_ONCE]}
             followed = self.network.follow({r["group"]: host_place(r["source"]) for r in batch.values()})
@@ -101,7 +111,10 @@ class Testbed:
         """Whether every session is delivered, and the switches hold no entry that none uses."""
         deliveries = self.follow(self.sessions)
         used = sum(delivery.entries for delivery in deliveries.values())
-        return not self.misdelivered(deliveries) and used == self.network.entries()
+        return not self.misdelivered(deliveries) and used == self.entries()
+
+    def entries(self) -> int:
+        return sum(map(self.network.entries, self.torus.dpids))
 
     def false_losses(self) -> list[Place]:
         """The lower end of a link, for each time that the controller has lost it beyond the times that it was cut."""

@@ -60,7 +60,7 @@ class Torus:
             ],
         }
 
-    def requests(self, receivers: int) -> Iterator[dict[str, Any]]:
+    def requests(self, receivers: int, **terms: Any) -> Iterator[dict[str, Any]]:
         """Without end. Each bound is 1.3 times the least that could be met, and 10 ms for a way round a failure."""
         for number in range(1 << 24):
             source, *others = self._random.sample(self.dpids, receivers + 1)
@@ -72,4 +72,5 @@ class Torus:
                 "receivers": [f"h{dpid}" for dpid in others],
                 "delay_bound_ms": round(1.3 * least_ms + 10, 1),
                 "algorithm": "pa",
+                **terms,
             }
