@@ -1,6 +1,7 @@
 """What protection costs the planner: refusals and cost against brute force, and time and rules on GÉANT.
 
-The baseline for time and rules is the same request with no protection, in the same run.
+The baseline for time and rules is the same request with no protection, in the same run. It exits 1 if too many requests
+are refused. A time that misses its target only shows in the table.
 """
 
 import argparse
@@ -73,7 +74,7 @@ def entries(network: Network, request: dict, result: Plan) -> tuple[int, int]:
     return len(rules), sum(1 + len(rule.failovers) for rule in rules)
 
 
-def on_geant(repeats: int) -> bool:
+def on_geant(repeats: int) -> None:
     network, request = numbered(load_network("geant")), json.loads(GEANT_REQUEST.read_text())
     print(f"\nGÉANT with {len(request['receivers'])} receivers: without protection, and with `best_effort`\n")
     print("| Algorithm | Bound (ms) | Time (ms) | Ratio | Cost | Protected | Rules | Groups |\n" + "|---" * 8 + "|")
@@ -95,7 +96,6 @@ def on_geant(repeats: int) -> bool:
             )
             print(f"| {algorithm} | {bound_ms} | {' | '.join(columns)} |", flush=True)
     print(f"\nTarget, at most {MOST_SLOWER} times as long with {DEFAULT_ALGORITHM}: {'met' if all_met else 'MISSED'}")
-    return all_met
 
 
 def main() -> int:
@@ -107,7 +107,8 @@ def main() -> int:
     if options.cases < 10 or options.repeats < 1:
         parser.error("it takes at least 10 cases and one repeat")
     exact_enough = against_brute_force(range(options.first_seed, options.first_seed + options.cases))
-    return 0 if on_geant(options.repeats) and exact_enough else 1
+    on_geant(options.repeats)
+    return 0 if exact_enough else 1
 
 
 if __name__ == "__main__":

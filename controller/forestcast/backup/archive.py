@@ -48,10 +48,10 @@ class Archive(Store):
         self.texts.clear()
 
     def checksum(self) -> str:
-        """Of the values, so that a change of indentation, line ends or encoding does no harm."""
+        """Of the values, so that a change of indentation, line ends, encoding or key order does no harm."""
         digest = hashlib.sha256()
         for record in self.records():
-            digest.update(to_json(record).encode())
+            digest.update(json.dumps(record, sort_keys=True).encode())
         return digest.hexdigest()
 
     def lines(self) -> Iterator[str]:

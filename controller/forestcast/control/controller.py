@@ -7,8 +7,8 @@ from typing import Any
 from forestcast.control.changes.admission import Admission
 from forestcast.control.changes.installer import Installer
 from forestcast.control.changes.pipeline import Pipeline
+from forestcast.control.changes.requester import PlanRequester
 from forestcast.control.changes.room import Room
-from forestcast.control.changes.routing import Router
 from forestcast.control.changes.transaction import Transaction
 from forestcast.control.fabric.datapaths import Datapaths
 from forestcast.control.fabric.endpoints import Endpoints
@@ -99,10 +99,10 @@ class Controller:
 
         # How they change.
         room, installer = Room(topology, registry, ledger), Installer(loop, switches, policy)
-        router = Router(loop, outbox, topology, snapshots, room, status, policy)
+        requester = PlanRequester(loop, outbox, topology, snapshots, room, status, policy)
         admission = Admission(topology, snapshots, registry, ledger, installer)
         transaction = Transaction(loop, outbox, registry, status, installer, records, queue.mark_due)
-        pipeline = Pipeline(router, admission, transaction, records)
+        pipeline = Pipeline(requester, admission, transaction, records)
 
         # Who asks for changes: the controller itself, and operators.
         reoptimizer = Reoptimizer(loop, snapshots, registry, status, room, pipeline, policy, queue.calm)
@@ -124,7 +124,7 @@ class Controller:
                 status,
                 members,
                 room,
-                router,
+                requester,
                 pipeline,
                 policy,
                 triggers.retry_stuck,

@@ -22,6 +22,10 @@ class Algorithm:
     slow: bool = False
     """It may search for all of `time_limit_s`, so the controller gives it a process of its own."""
 
+    def __post_init__(self) -> None:
+        if not (self.name.isidentifier() and self.name.islower()):
+            raise ValueError(f"an algorithm's name is that of its module, in lower case, which {self.name!r} cannot be")
+
     def solver(self) -> "Callable[[Task], Solution]":
         return importlib.import_module(f"{__package__}.{self.name}").solve
 

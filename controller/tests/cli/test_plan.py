@@ -15,6 +15,7 @@ import forestcast
 from forestcast.cli.main import main
 from forestcast.cli.report import remarks
 from forestcast.network.layout import layout
+from forestcast.planning.algorithms import ALGORITHMS
 
 LINE = {"links": [{"a": "a", "b": "b", "delay_ms": 1}, {"a": "b", "b": "c", "delay_ms": 2}]}
 # Text that rich, matplotlib and XML would each take for markup.
@@ -59,7 +60,7 @@ def test_a_very_long_path_is_folded_and_drawn(run):
 
 def test_a_comparison_shows_who_breaks_a_bound_and_what_is_proven(run):
     rows = {row[0]: " ".join(row[1:]) for row in run("plan teaching -b 60 --compare").rows}
-    assert list(rows) == ["Algorithm", "emcf", "ca", "pa", "refine", "exact"]
+    assert list(rows) == ["Algorithm", *ALGORITHMS]
     assert rows["emcf"].startswith("41 -14.6% 69.50") and rows["emcf"].endswith("breaks 1 bound")
     assert rows["exact"].startswith("48 +0.0% 14.50") and rows["exact"].endswith("proven optimal")
 

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from forestcast.planning.algorithms import ALGORITHMS
+
 
 def test_the_plan_shows_each_detour_and_each_worst_case(run):
     shown = run("plan teaching --protection required")
@@ -27,4 +29,4 @@ def test_required_protection_that_cannot_be_had_is_infeasible(run):
 
 def test_the_comparison_leaves_out_what_ignores_delay(run):
     plans = run("plan teaching --protection required --compare --json").json["plans"]
-    assert [plan["algorithm"] for plan in plans] == ["ca", "pa", "refine", "exact"]
+    assert [plan["algorithm"] for plan in plans] == [name for name in ALGORITHMS if name != "emcf"]

@@ -96,7 +96,7 @@ def test_a_damaged_file_changes_nothing(state, backup, config, tmp_path, spoil, 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_that_an_editor_has_saved_is_read(state, backup, tmp_path, encoding):
-    text = json.dumps(json.loads(backup.read_text()), indent=4, ensure_ascii=False)
+    text = json.dumps(json.loads(backup.read_text()), indent=4, ensure_ascii=False, sort_keys=True)
     backup.write_text(text, encoding, newline="\r\n")
     assert state("import", backup, "--state-dir", tmp_path / "new") == (0, "")
 

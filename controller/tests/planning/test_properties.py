@@ -5,9 +5,10 @@ import math
 import pytest
 
 from forestcast import Infeasible, plan
+from forestcast.planning.algorithms import SESSION_ALGORITHMS
 from planning.problems import exactly, least_delays, optimum, random_case
 
-TIMELY = ["pa", "ca", "refine", "exact"]
+TIMELY = list(dict.fromkeys(["pa", "ca", "refine", *SESSION_ALGORITHMS]))
 FEASIBLE = (0.1, 0.5, 1, 3, 50)
 
 

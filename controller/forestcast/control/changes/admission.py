@@ -7,8 +7,8 @@ from typing import NamedTuple
 from forestcast.control.changes.basis import next_basis
 from forestcast.control.changes.installer import Installer
 from forestcast.control.changes.query import Overtaken, Query
+from forestcast.control.changes.requester import Proposal
 from forestcast.control.changes.room import most_copies
-from forestcast.control.changes.routing import Proposal
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.sessions.conflicts import check_apart

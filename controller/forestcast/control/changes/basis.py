@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from forestcast.control.changes.query import Query
-from forestcast.control.changes.routing import Proposal
+from forestcast.control.changes.requester import Proposal
 from forestcast.control.fabric.snapshots import Snapshot, Snapshots, link_key, server_key
 from forestcast.control.sessions.model import Basis, Displacement, Layout
 from forestcast.planning.result import Plan

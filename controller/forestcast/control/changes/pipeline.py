@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from forestcast.control.changes.admission import Admission, Candidate
 from forestcast.control.changes.query import Intent, Overtaken, Query
-from forestcast.control.changes.routing import Proposal, Router
+from forestcast.control.changes.requester import PlanRequester, Proposal
 from forestcast.control.changes.transaction import Transaction
 from forestcast.control.sessions.model import Layout, Phase, Session
 from forestcast.control.storage.sessions import SessionStore
@@ -27,14 +27,16 @@ class Change(NamedTuple):
 class Pipeline:
     """Owns the order of the steps, and the session's lock. Each change happens whole, or raises and changes nothing."""
 
-    def __init__(self, router: Router, admission: Admission, transaction: Transaction, store: SessionStore) -> None:
-        self._router, self._admission, self._transaction, self._store = router, admission, transaction, store
+    def __init__(
+        self, requester: PlanRequester, admission: Admission, transaction: Transaction, store: SessionStore
+    ) -> None:
+        self._requester, self._admission, self._transaction, self._store = requester, admission, transaction, store
 
     async def change(self, session: Session, intent: Intent, choose: Choice | None = None) -> Change | None:
         """A change of the controller's own, such as a repair. It never waits for the store."""
         return await self._run(session, intent, choose, revocable=False)
 
-    async def request(self, session: Session, intent: Intent) -> None:
+    async def revise(self, session: Session, intent: Intent) -> None:
         """An operator's change, which is taken back unless it can be stored. Repairs go on while it waits for that."""
         self._store.check()
         if change := await self._run(session, intent, None, revocable=True):
@@ -89,7 +91,7 @@ class Pipeline:
                 if query.keep is None:
                     proposal = await self._search(session, intent, query)
                 else:
-                    proposal = await self._router.route(session, query)
+                    proposal = await self._requester.propose(session, query)
             except Infeasible as refusal:
                 _check_still_asked(refusal, query, _ask(intent, session))
                 raise
@@ -103,13 +105,13 @@ class Pipeline:
     async def _search(self, session: Session, intent: Intent, query: Query) -> Proposal:
         """A fresh plan may take long, so the lock is let go. Members that come or go meanwhile are grafted onto it."""
         async with session.lock.released():
-            proposal = await self._router.route(session, query)
+            proposal = await self._requester.propose(session, query)
         latest = _ask(intent, session)
         if latest is None or latest.demand == query.demand:
             return proposal
         if replace(latest.demand, members=query.demand.members) != query.demand:
             raise Overtaken
-        return await self._router.route(session, replace(latest, keep=proposal.plan))
+        return await self._requester.propose(session, replace(latest, keep=proposal.plan))
 
 
 def _ask(intent: Intent, session: Session) -> Query | None:

@@ -11,8 +11,8 @@ from weakref import WeakValueDictionary
 
 from forestcast.control.changes.pipeline import TRIES, Pipeline
 from forestcast.control.changes.query import Overtaken, Query
+from forestcast.control.changes.requester import PlanRequester
 from forestcast.control.changes.room import Room
-from forestcast.control.changes.routing import Router
 from forestcast.control.fabric.endpoints import Endpoints
 from forestcast.control.fabric.missing_links import explain
 from forestcast.control.fabric.readiness import Readiness
@@ -58,13 +58,13 @@ class SessionOperations:
         status: Status,
         members: Members,
         room: Room,
-        router: Router,
+        requester: PlanRequester,
         pipeline: Pipeline,
         policy: Policy,
         retry_stuck: Callable[[], None],
     ) -> None:
         self._topology, self._endpoints, self._registry, self._status = topology, endpoints, registry, status
-        self._members, self._room, self._router, self._pipeline = members, room, router, pipeline
+        self._members, self._room, self._requester, self._pipeline = members, room, requester, pipeline
         self._readiness, self._policy, self._retry_stuck = readiness, policy, retry_stuck
         self._key_locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
 
@@ -75,7 +75,7 @@ class SessionOperations:
         async def plan(hosts: Located) -> dict[str, Any]:
             demand = self._demand(request, hosts())
             query = Query(demand, demand.receivers, protected=_if_required(request, demand.receivers))
-            return (await self._router.route(Session(Layout.empty(demand), deque()), query)).plan.to_dict()
+            return (await self._requester.propose(Session(Layout.empty(demand), deque()), query)).plan.to_dict()
 
         return await self._located(request, None, plan)
 
@@ -167,7 +167,7 @@ class SessionOperations:
             if request != session.request:
 
                 def apply(hosts: Located) -> Awaitable[None]:
-                    return self._pipeline.request(session, lambda s: self._revision(s, request, hosts()))
+                    return self._pipeline.revise(session, lambda s: self._revision(s, request, hosts()))
 
                 await self._located(request, session.demand, apply)
                 self._status.note(self._registry.get(session_id), event, f"{what}; now {outline(session.layout.plan)}")

@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
     """Silent servers that it uses for want of any other."""
 
 
-class Router:
+class PlanRequester:
     """Turns a query into a job for a worker. It owns no state."""
 
     def __init__(
@@ -57,20 +57,20 @@ class Router:
         self._loop, self._outbox, self._topology, self._snapshots = loop, outbox, topology, snapshots
         self._room, self._status, self._policy = room, status, policy
 
-    async def route(self, session: Session, query: Query) -> Proposal:
+    async def propose(self, session: Session, query: Query) -> Proposal:
         """Raises Infeasible, Conflict or Unavailable."""
-        proposal = await self._route(session, query)
+        proposal = await self._propose(session, query)
         if proposal.plan.receivers or query.required or query.keep is None:
             return proposal
         # With no other way left, feed the silent servers in turn: only that can show that one works again.
         servers = self._topology.inventory.servers
         silent = {name for name in self._topology.silent_servers if not self._topology.is_drained(servers[name])}
         for names in filter(None, [silent - set(session.layout.plan.servers), silent]):
-            if (tried := await self._route(session, replace(query, excused={*query.excused, *names}))).plan.receivers:
+            if (tried := await self._propose(session, replace(query, excused={*query.excused, *names}))).plan.receivers:
                 return tried._replace(on_trial=names)
         return proposal
 
-    async def _route(self, session: Session, query: Query) -> Proposal:
+    async def _propose(self, session: Session, query: Query) -> Proposal:
         demand, offer = query.demand, self._room.offer(session, query)
         snapshot = self._snapshots.present() if query.keep is None else None
         blocked = {**query.withheld, **offer.blocked}
