@@ -13,9 +13,11 @@ from forestcast.lab.controller import OPENFLOW_PORT
 from forestcast.lab.isolation import network_of
 from forestcast.lab.ovs import OpenVSwitch, kernel_has_datapath
 from forestcast.lab.system import LabError, run, set_sysctls
+from forestcast.rules.entries import COOKIE_PREFIX
 
 CONTROLLER_ADDRESS = ipaddress.ip_address("198.18.0.1")
 """Where switches find the controller, each over a wire of its own that never leaves the lab."""
+_RESTING = f"cookie={COOKIE_PREFIX:#x}0003"
 
 
 class LabSwitch(Switch):
@@ -86,11 +88,11 @@ class LabSwitch(Switch):
         return run("ovs-ofctl", "-O", "OpenFlow13", "--no-names", command, self.name, *arguments)
 
     def rules(self) -> set[str]:
-        """Its flow entries, groups and meters, without counters."""
+        """Its flow entries, groups and meters: without counters, or the rules that pause a stream's sampling."""
         flows = self.ofctl("dump-flows", "--no-stats")
         meters = self.ofctl("dump-meters").replace("bands=\n", "bands=")
         lines = (line.strip() for dump in (flows, self.ofctl("dump-groups"), meters) for line in dump.splitlines())
-        return {line for line in lines if line and not line.startswith("OFPST_")}
+        return {line for line in lines if line and not line.startswith(("OFPST_", _RESTING))}
 
     def dpctl(self, command: str, *arguments: str) -> str:
         """For Mininet's prompt."""

@@ -97,7 +97,9 @@ class Chaos:
         for session_id, receivers in self.present.items():
             names = parse_request({**sessions[session_id]["request"], "open_to_joins": True}).bounds()
             assert {host: host in names for host in receivers} == receivers
-        unknowable = self.sim.mute or self.tampered & self.sim.headless
+        # No one can tell the controller of a rule that is deleted, or a host unplugged, where it has no channel.
+        unplugged = {place.dpid for place in self.plane.down if place not in self.plane.wires}
+        unknowable = self.sim.mute or (self.tampered | unplugged) & self.sim.headless
         if self.sim.now > self.disturbed_at + NOTICED_S and not unknowable and all(f.done for f in self.pending):
             for session in sessions.values():
                 if session["state"] == "active":

@@ -218,3 +218,11 @@ def test_a_silent_server_is_left_within_two_seconds_and_taken_again_when_it_work
     sim.run(10)
     sim.plane.swallowing.clear()
     sim.until(lambda: servers(sim) == NORTH, 10)
+
+
+def test_a_receiver_behind_a_switch_that_cannot_be_asked_is_told_of(sim):
+    streaming(sim)
+    sim.set_channel(sim.plane.dpids["far"], False)
+    sim.run(2)
+    assert asking.state(sim) == "active"
+    assert notices(sim) == "the controller cannot ask far, so a host or server that fails there goes unnoticed"

@@ -1,6 +1,6 @@
 """Why an active session's receivers may get nothing, or less than was sent."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from forestcast.control.fabric.conditions import percent
 from forestcast.control.fabric.topology import Topology
@@ -34,6 +34,14 @@ class Notices:
                 yield from self._of_server(session, node, node.server)
         if self._topology.conditions.narrow:
             yield from self._of_narrow_links(session)
+        if unwritable := self._topology.switches.unwritable():
+            yield from self._of_unwritable_switches(session, unwritable)
+
+    def _of_unwritable_switches(self, session: Session, unwritable: Container[int]) -> Iterator[str]:
+        """Its neighbours' probes vouch for a switch's links, but for nothing else."""
+        edges = (node for node in session.layout.tree.nodes if node.exits or node.server or node.parent is None)
+        if names := sorted({self._topology.switches[node.dpid].name for node in edges if node.dpid in unwritable}):
+            yield f"the controller cannot ask {first_few(names)}, so a host or server that fails there goes unnoticed"
 
     def _of_source(self, session: Session) -> Iterator[str]:
         source, inflow = session.demand.source, self._traffic.sources.get(session)
