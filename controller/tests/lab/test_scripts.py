@@ -92,7 +92,7 @@ def test_any_failed_check_fails_the_run_and_the_rest_still_run(machine, program,
     done = machine.run("test")
 
     assert (done.returncode, done.stderr.splitlines()[-1]) == (1, f"error: these checks failed: {parts}")
-    assert len(machine.ran("pytest")) == 2
+    assert len(machine.ran("pytest")) == 3
 
 
 @pytest.mark.parametrize("script", ["test", "bench"])
