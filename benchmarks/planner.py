@@ -108,7 +108,7 @@ def _at_size(size):
         network, request = planner_hard.grid(nodes, rng)
     plans, times = zip(*(timed(plan, network, request | {"algorithm": name}) for name in HEURISTICS), strict=True)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    baseline = median(_networkx_ms(network, request) for _ in range(3))
+    baseline = min(_networkx_ms(network, request) for _ in range(3))
     seconds = [f"{ms / 1e3:.2f}" for ms in (baseline, *times)]
     seconds[-1] += f" ({times[-1] / baseline:.0f}x)"
     costs = f"{plans[2].cost / plans[1].cost:.2f}", f"{_stated_gap(plans[2]):.1%}"
