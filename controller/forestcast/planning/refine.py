@@ -12,16 +12,7 @@ from forestcast.planning.admission import allotted, overdrawn
 from forestcast.planning.bound import Incumbent
 from forestcast.planning.ca import ca
 from forestcast.planning.compiled import Array
-from forestcast.planning.graph import (
-    Graph,
-    arcs_of,
-    cost_of,
-    new_graph,
-    paths_to,
-    serves,
-    terminals_of,
-    without,
-)
+from forestcast.planning.graph import Graph, arcs_of, cost_of, new_graph, paths_to, serves, terminals_of, without
 from forestcast.planning.labels import NONE
 from forestcast.planning.pa import pa
 from forestcast.planning.rounds import Rounds

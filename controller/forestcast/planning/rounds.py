@@ -37,8 +37,9 @@ _TO_TIMETABLE = 0.75
 """Of each phase, where the timetable has done better than key paths."""
 _UNSETTLED_SHARE, _UNSETTLED_TERMINALS = 0.015, 2
 """If recombining saves this share of the cost, and what so many terminals cost, the rounds were far too short."""
-_DOUBTFUL_GAP = 0.015
-"""Where slots can be unrolled the bound is sharp, so a gap of this much is likely to be the tree's fault."""
+_DOUBTFUL_GAP, _AVERAGING_TERMINALS = 0.015, 100
+"""Where slots can be unrolled the bound is sharp, so a gap of this much is likely to be the tree's fault.
+Among so many terminals, though, luck averages out, and another pass finds much the same."""
 _WIDE_GAP, _MANY_TERMINALS = 0.08, 16
 """A bound so far off, with no deadline to blame, marks a problem of countless near-equal trees and no good lead."""
 _OUTLIER = 8
@@ -92,7 +93,7 @@ class Rounds:
 
     def steps(self) -> Iterator[Array]:
         yield from self._pass()
-        if self._unrolled and self._is_above(_DOUBTFUL_GAP):
+        if self._unrolled and len(self._terminals) < _AVERAGING_TERMINALS and self._is_above(_DOUBTFUL_GAP):
             yield from self._pass()
 
     def _is_above(self, gap: float) -> bool:

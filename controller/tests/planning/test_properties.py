@@ -1,12 +1,16 @@
 """What must hold for every problem. `plan` runs the checker, so each plan that comes back here is valid."""
 
 import math
+import random
 
+import networkx as nx
 import pytest
 
 from forestcast import Infeasible, plan
+from forestcast.planning import pa
 from forestcast.planning.algorithms import SESSION_ALGORITHMS
-from planning.problems import exactly, least_delays, optimum, random_case
+from forestcast.planning.graph import queue_for
+from planning.problems import exactly, least_delays, network_of, optimum, random_case
 
 TIMELY = list(dict.fromkeys(["pa", "ca", "refine", *SESSION_ALGORITHMS]))
 FEASIBLE = (0.1, 0.5, 1, 3, 50)
@@ -42,8 +46,20 @@ def test_the_same_input_gives_the_same_plan(algorithm):
 def test_refine_is_never_dearer_than_pa_or_ca_however_little_it_may_work():
     for seed in range(100):
         case = random_case(seed, switches=40, receivers=12, slack=FEASIBLE)
-        pa, ca, refined = (plan(case.network, case.asking(algorithm=name, effort=1e-4)).cost for name in TIMELY[:3])
-        assert refined <= min(pa, ca), seed
+        *papers, refined = (plan(case.network, case.asking(algorithm=name, effort=1e-4)).cost for name in TIMELY[:3])
+        assert refined <= min(papers), seed
+
+
+def test_pa_finds_the_same_tree_if_its_queue_fills_and_it_must_start_again(monkeypatch):
+    rng, grid = random.Random(0), nx.convert_node_labels_to_integers(nx.grid_2d_graph(15, 15))
+    network = network_of(*[(f"n{a}", f"n{b}", rng.uniform(1, 9), rng.uniform(1, 9)) for a, b in grid.edges])
+    receivers = [f"n{node}" for node in rng.sample(range(225), 60)]
+    request = {"source": "n112", "receivers": receivers, "delay_bound_ms": 65, "algorithm": "pa"}
+    roomy, outlook, restarts = plan(network, request), pa._outlook, []
+    monkeypatch.setattr(pa, "queue_for", lambda graph: (queue := queue_for(graph))._replace(labels=queue.labels[:700]))
+    monkeypatch.setattr(pa, "_outlook", lambda *call: restarts.append(call) or outlook(*call))
+    assert plan(network, request) == roomy
+    assert restarts
 
 
 def test_refine_comes_close_to_the_proven_optimum():
