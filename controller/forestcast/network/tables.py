@@ -162,6 +162,8 @@ class _Reader:
             raise InvalidInput(f"has more values than there are headings{hint}")
         cells += [""] * (self.width - len(cells))
         a, b = self.table.ends
+        if not (cells[a] or cells[b]) and any(self._gives_a_unit(cells[at]) for at in self.figures):
+            raise InvalidInput("is a row of units; put each unit in its heading instead, as in Delay (ms)")
         values = {text: cells[at] for at, text in self.others.items()}
         for at in self.figures:
             values[headings[at]] = self.plain(cells[at])

@@ -90,7 +90,7 @@ def test_every_guess_is_told(save, content, warning):
         (PLAIN.replace("Zürich", '"Zürich'), "line 3: From runs over several lines; is a closing quote missing?"),
         (PLAIN.replace("Delay (ms)", "RTT (ms)"), "line 2: has no delay (the headings are 'RTT (ms)', 'Cost')"),
         (PLAIN.replace("Cost", "delay_ms"), "line 1: 'Delay (ms)' and 'delay_ms' head the same thing"),
-        ("From,To,Delay\n,,s\nx,y,1\n", "line 2: From is empty"),
+        ("From,To,Delay\n,,s\nx,y,1\n", "line 2: is a row of units; put each unit in its heading"),
         ("From,To,Delay\n", "has no links under its headings"),
         (PLAIN + "x,y,1,1\n", "more than the limit of 2 links"),
     ],
