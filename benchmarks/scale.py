@@ -28,6 +28,8 @@ MOST_MBPS, ALL_MBPS = 4, 4000
 MOST_FOR_OBSERVE_LINKS = 50
 """Ryu probes one port every 50 ms, so on 500 switches it would need ten minutes to notice a cut."""
 
+RULE_CHANGES = "Restart: rule changes"
+
 Report = Callable[[str, str], None]
 
 
@@ -65,9 +67,7 @@ def _measure_rest_and_restart(bed: Testbed, report: Report) -> None:
     restart = steps.restart(bed)
     report("Restart: until the API answers", f"{restart.listening_s:.1f} s")
     report("Restart: until all are active", f"{restart.seconds:.1f} s, {restart.times_bare:.2f}x bare Ryu's reading")
-    report("Restart: rule changes", str(restart.changes))
-    if restart.changes:
-        raise RuntimeError(f"the restart sent {restart.changes} rule changes")
+    report(RULE_CHANGES, str(restart.changes))
     report("Memory after it: controller", f"{bed.memory_mb()[0]:.0f} MB")
     hit, from_start_s, from_listening_s = steps.unplug_during_restart(bed, SESSIONS_ON_FAILED_LINK)
     report("Port down before a restart: repaired, from its start", f"{hit} in {from_start_s:.1f} s")
@@ -122,6 +122,8 @@ def run(size: str, parts: list[str], seed: int) -> dict[str, str]:
         bed = stack.enter_context(open_testbed(torus, Path(f"results/scale-{size}.log")))
         ours_s = measure(bed, baseline, sessions, parts, report)
         _judge(bed, report)
+        if figures.get(RULE_CHANGES, "0") != "0":
+            raise RuntimeError(f"the restart sent {figures[RULE_CHANGES]} rule changes")
         if observer is not None:
             theirs_s = observer.noticed_s()
             report("Silent cut noticed by `--observe-links`", f"{theirs_s:.0f} s, {theirs_s / ours_s:.0f}x later")

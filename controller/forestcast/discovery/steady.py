@@ -1,6 +1,6 @@
 """Decides when a link's delay has really moved."""
 
-from forestcast.discovery.delay import Circuit, Pauses
+from forestcast.discovery.delay import Circuit, Pauses, Reading
 
 BURST_ROUNDS = 16
 """Quick rounds of probes and loops that must all bear out a move."""
@@ -66,10 +66,14 @@ class SteadyDelay:
             return
         series = [timings.since(start) for timings in (*circuit.routes, *circuit.loops)]
         if all(len(took) >= _GLANCE_ROUNDS and self._is_calm(took, len(took) // 4) for took in series):
-            delay_ms = circuit.read(start, self.delay_ms).delay_ms
-            self.provisional = False
-            if self._differs(delay_ms, 0):
-                self.delay_ms = delay_ms
+            reading = circuit.read(start, self.delay_ms)
+            self.provisional = self._may_be_too_low(reading)
+            if not self.provisional and self._differs(reading.delay_ms, 0):
+                self.delay_ms = reading.delay_ms
+
+    def _may_be_too_low(self, reading: Reading) -> bool:
+        """A busy controller reads a loop together with the probe that follows it, and times both alike, every time."""
+        return reading.lift_ms >= self._deadband_ms / 4 and reading.delay_ms < self.delay_ms
 
     def _is_calm(self, took_ms: list[float], but: int) -> bool:
         """Whether the timings agree, `but` for the slowest few."""
@@ -84,7 +88,7 @@ class SteadyDelay:
         if self.provisional and self._check_at <= start:
             if reading.samples < _CHECK_ROUNDS and now - start < _BURST_S:
                 return False
-            self.provisional = noise_ms >= self._deadband_ms / 2
+            self.provisional = noise_ms >= self._deadband_ms / 2 or self._may_be_too_low(reading)
             self._check_at = now + (now - self._born_at) / 2
             if not self.provisional and self._differs(reading.delay_ms, 0):
                 self.delay_ms = reading.delay_ms
