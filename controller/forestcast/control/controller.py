@@ -172,7 +172,7 @@ class Controller:
     def tick(self, now: float, is_watched: bool = True) -> None:
         """Call this every 10 to 20 ms. While no one watches, changed sessions are not described."""
         self._loop.advance(now)
-        for packet in self._discovery.tick(now):
+        for packet in self._discovery.tick(now, self.in_a_rush):
             self._outbox.send(packet)
         self._loop.fire_timers()
         self._queue.tick()

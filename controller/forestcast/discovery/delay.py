@@ -139,8 +139,9 @@ class Pauses:
         self._ticked_at = math.inf
         self._pauses: deque[tuple[float, float]] = deque(maxlen=KEPT)
 
-    def tick(self, now: float) -> None:
-        if now - self._ticked_at > self.LEAST_S:
+    def tick(self, now: float, is_busy: bool) -> None:
+        """A controller that `is_busy` reads no socket between ticks, however short the time."""
+        if now - self._ticked_at > (0 if is_busy else self.LEAST_S):
             self._pauses.append((now, now - self._ticked_at))
         self._ticked_at = now
 

@@ -73,9 +73,12 @@ class Discovery:
         elif place not in self._links.at and self._switches.is_up(place) and frame[6:12] != OWN_MAC:
             self._hear_host(place, frame, received_at)
 
-    def tick(self, now: float) -> list[PacketOut]:
-        """The frames to send now. Call it every 10 to 20 ms, and send each one's `frame_at` the moment it leaves."""
-        out = self._prober.tick(now)
+    def tick(self, now: float, is_busy: bool = False) -> list[PacketOut]:
+        """The frames to send now. Call it every 10 to 20 ms, and send each one's `frame_at` the moment it leaves.
+
+        While the controller `is_busy`, no timing is trusted to less than the time between two ticks.
+        """
+        out = self._prober.tick(now, is_busy)
         self._clear_link_ends(now)
         questions = self._hosts.tick(now, self._asked.left(now))
         self._asked.spend(len(questions))

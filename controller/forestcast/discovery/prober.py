@@ -124,9 +124,9 @@ class Prober:
             self._bursts.begin(link)
             self._agenda.set(link, received_at)
 
-    def tick(self, now: float) -> list[PacketOut]:
+    def tick(self, now: float, is_busy: bool) -> list[PacketOut]:
         self._now = now
-        self.pauses.tick(now)
+        self.pauses.tick(now, is_busy)
         out = self._out = []
         allowed = self._allowance.left(now)
         while len(out) < allowed and (due := self._agenda.pop(now)) is not None:

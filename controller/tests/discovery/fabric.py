@@ -38,6 +38,7 @@ class Fabric:
         self.link_noise_ms = lambda: 0
         self.send_lag_ms = lambda out: 0
         self.loop_lag_ms = lambda: 0
+        self.is_busy = False
         self.loss = 0
         self.cut = set()
         """Ports whose frames vanish."""
@@ -104,7 +105,7 @@ class Fabric:
         return self.now - start
 
     def step(self):
-        for out in self.discovery.tick(self.now):
+        for out in self.discovery.tick(self.now, self.is_busy):
             self.sent.append(out)
             if lag_ms := self.send_lag_ms(out):
                 self._at(self.now + lag_ms / 1000, self._send_late, out)

@@ -156,12 +156,14 @@ def test_a_delay_first_measured_too_low_is_soon_put_right(trouble_s):
     fabric.until(lambda: fabric.link().delay_ms == pytest.approx(10, abs=0.2), 4.5)
 
 
-def test_loops_that_are_all_read_equally_late_lower_no_delay_known_from_before_a_restart():
+@pytest.mark.parametrize("from_the_first", [False, True])
+def test_loops_that_are_all_read_equally_late_lower_no_delay_known_from_before_a_restart(from_the_first):
     fabric = Fabric([(1, 2, 3)]).settled()
     known = fabric.link()
     fabric.restart()
     fabric.discovery.expect(known, fabric.now)
-    fabric.connect().run(0.2)
+    fabric.is_busy = from_the_first  # Then no loop shows how quick the channel is, and only the controller knows.
+    fabric.connect().run(0 if from_the_first else 0.2)
     fabric.loop_lag_ms = lambda: 2.5
     for _ in range(10):
         fabric.run(1)
