@@ -55,9 +55,10 @@ class Unprotected(Unserved):
     """A receiver that one link's failure would cut off or make late.
 
     `least_delay_ms` is the least worst-case delay that was found. It is None if the link has no detour, for `cause`.
+    There is no `link` if the receiver may get nothing even while all of them work.
     """
 
-    link: tuple[str, str]
+    link: tuple[str, str] | None
     cause: str | None = None
 
     def __str__(self) -> str:
@@ -65,6 +66,8 @@ class Unprotected(Unserved):
 
     @property
     def reason(self) -> str:
+        if self.link is None:
+            return f"its own path is in doubt: {self.cause}"
         failure = "if the link from {} to {} fails".format(*self.link)
         if self.least_delay_ms is None:
             return f"it is cut off {failure}, since {self.cause}"

@@ -69,7 +69,7 @@ class Delivery:
     @property
     def exposure(self) -> Unprotected | None:
         """Why it is not protected, in a plan with protection."""
-        if self.protected or self.weak_link is None:
+        if self.protected or not (self.weak_link or self.gap):
             return None
         return Unprotected(self.name, self.bound_ms, self.worst_delay_ms, self.weak_link, self.gap)
 

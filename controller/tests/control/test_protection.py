@@ -265,6 +265,18 @@ def test_a_restart_adopts_the_detours_and_claims_no_protection_until_it_has_seen
     assert link(sim, "west", "south")["used_ab_mbps"] == used == 5
 
 
+def test_a_receiver_that_crosses_no_link_is_not_called_protected_while_its_own_switch_is_in_doubt(simulate):
+    network = mesh()
+    network["hosts"].append({"name": "monitor", "switch": "west"})
+    sim = simulate(network)
+    sim.create(PLAIN, receivers=["monitor"], protection="required")
+    assert protected(sim) == ["monitor"]
+    sim.crash()
+    sim.start()
+    assert not protected(sim) and "its own path is in doubt: switch west has not confirmed" in notices(sim)[0]
+    sim.until(lambda: protected(sim) == ["monitor"])
+
+
 def test_a_link_that_fails_while_the_controller_is_away_costs_nothing_when_it_returns(sim):
     sim.create(REQUEST, protection="required")
     sim.crash()

@@ -18,8 +18,8 @@ from forestcast.network.names import quoted, suggest_or_list
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import check_covered, start_in
 
-AVOIDED = "avoided "
-"""Begins the key of a shortage that is this stream's own: a link that is too narrow for it, or that it overloads."""
+_AVOIDED = "avoided "
+"""Begins the key of a shortage that is not due to other sessions, such as a link that is too narrow for this stream."""
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Room:
             elif fault := topology.server_fault(server, excused):
                 offer.passed_over.append(fault)
                 if server.name in demand.servers:  # No snapshot will show its return.
-                    offer.shortages[server.name] = 0
+                    offer.shortages[_AVOIDED + server.name] = 0
             elif shortage := self._shortage(session, demand, server.name, intake):
                 offer.passed_over.append(shortage)
                 offer.shortages[server.name] = 0
@@ -121,7 +121,7 @@ class Room:
             frozenset(one if isinstance(one, str) else way(one) for one in shunned),
         )
         own = (flaws.keys() - conditions.lossy) | shunned  # No snapshot will show their end.
-        offer.shortages.update((f"{AVOIDED}{one if isinstance(one, str) else Place(*one)}", 0) for one in own)
+        offer.shortages.update((f"{_AVOIDED}{one if isinstance(one, str) else Place(*one)}", 0) for one in own)
 
     def _add_limits(self, offer: Offer, session: Session, query: Query) -> None:
         switches, stages, words = self._topology.switches, stage_count(query.demand), offer.limits_in_words
@@ -190,6 +190,12 @@ class Room:
                 if self._ledger.room_bps(resource, session.number) < copies * to_bps(mbps):
                     return self._ledger.describe_shortage(resource, session.number)
         return None
+
+
+def held_by_others(shortages: Mapping[str, int]) -> list[str]:
+    """The ports, servers and switches behind these shortages."""
+    names = (key.partition(" without ")[0].removesuffix(" for detours") for key in shortages)
+    return [name for name in dict.fromkeys(names) if not name.startswith(_AVOIDED)]
 
 
 def stage_count(demand: Demand) -> int:

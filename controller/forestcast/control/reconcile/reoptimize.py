@@ -12,7 +12,7 @@ from forestcast.control.changes.admission import Candidate
 from forestcast.control.changes.basis import goes_back
 from forestcast.control.changes.pipeline import Pipeline
 from forestcast.control.changes.query import Query
-from forestcast.control.changes.room import AVOIDED, Room
+from forestcast.control.changes.room import Room, held_by_others
 from forestcast.control.fabric.snapshots import Snapshot, Snapshots
 from forestcast.control.policy import Policy
 from forestcast.control.sessions.describe import outline
@@ -105,7 +105,7 @@ class Reoptimizer:
         basis, pace = session.layout.basis, self._paces.get(session)
         for cause in dict.fromkeys(one.cause for one in basis.displacements if one.resource is not None):
             yield f"it has been moved, and is planned again when the cause ends ({cause})"
-        if held := [key for key in basis.shortages if not key.startswith(AVOIDED)]:
+        if held := held_by_others(basis.shortages):
             yield f"it was planned round what other sessions hold of {first_few(held)}"
         if basis.forgone_cost is not None:
             yield (

@@ -133,7 +133,10 @@ def assess(layout: Layout, topology: Topology, unconfirmed: Container[int], excu
                 troubles[name] = trouble
 
     state: State = "active" if not troubles else "degraded" if delays_ms else "down"
-    protection = assess_protection(layout, topology, unconfirmed, delays_ms) if demand.wants_protection else None
+    protection = None
+    if demand.wants_protection:
+        doubts = {name: trouble.cause for name, trouble in troubles.items() if trouble.kind == "unconfirmed"}
+        protection = assess_protection(layout, topology, unconfirmed, delays_ms, doubts)
     health = Health(state, troubles, delays_ms, round(cost, 9), protection=protection)
     if fault := topology.endpoint_fault(demand.source):
         cut_off = dict.fromkeys(demand.hosts, Trouble("cut", f"the source is cut off: {fault}"))

@@ -55,7 +55,7 @@ class Protection:
 
 
 class _Gap(NamedTuple):
-    link: _Link
+    link: _Link | None
     cause: str
 
 
@@ -100,9 +100,13 @@ def detour_in_use(topology: Topology, parent: Node, node: Node, unconfirmed: Con
 
 
 def assess_protection(
-    layout: Layout, topology: Topology, unconfirmed: Container[int], delays_ms: Mapping[str, float]
+    layout: Layout,
+    topology: Topology,
+    unconfirmed: Container[int],
+    delays_ms: Mapping[str, float],
+    doubts: Mapping[str, str],
 ) -> Protection:
-    """`delays_ms` has today's delay of each receiver whose path is whole."""
+    """`delays_ms` has today's delay of each receiver whose path is whole, and `doubts` why some of those may not be."""
     nodes, faults, paths = layout.tree.nodes, _Faults([], []), list[_Path]()
     exits: dict[tuple[int, int], _Path] = {}
     for node in nodes:
@@ -123,8 +127,9 @@ def assess_protection(
         elif planned.gap is None:
             added_ms, link = max(path.added_ms.values(), default=(0.0, None))
             receiver = replace(receiver, worst_delay_ms=round(delays_ms[name] + max(added_ms, 0), 9), weak_link=link)
-            if receiver.protected and path.doubt is not None:
-                receiver = _cut_off(receiver, path.doubt)
+            doubt = path.doubt or (_Gap(None, doubts[name]) if name in doubts else None)
+            if receiver.protected and doubt is not None:
+                receiver = _cut_off(receiver, doubt)
                 in_doubt.add(name)
             elif planned.protected and not receiver.protected:
                 slowed.add(name)
