@@ -156,7 +156,7 @@ class Prober:
             self._send(place, False, now)
             if place in self._declared and gap_s > _FIRST_SEARCH_S:
                 self._send(place, False, now, bridged=True)
-            longest_s = max(self._timing.idle_probe_s, len(self._search_gaps) / _SEARCHES_PER_S)
+            longest_s = max(self._timing.search_s, len(self._search_gaps) / _SEARCHES_PER_S)
             self._search_gaps[place] = min(4 * gap_s, longest_s)
             self._agenda.set(place, now + self._spread(gap_s))
 

@@ -49,6 +49,11 @@ class Timing:
     host_fresh_s: float = 120.0
     """How long after a host was last heard no other port can claim its address."""
 
+    @property
+    def search_s(self) -> float:
+        """Time between probes of a port with no link. It exceeds the first gap, by which later tries are known."""
+        return max(self.idle_probe_s, 0.5)
+
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)

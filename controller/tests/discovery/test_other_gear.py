@@ -7,8 +7,8 @@ from forestcast.discovery.facts import BRIDGED_MAC, ECHO_PORT, Place
 from forestcast.discovery.wire import mac_bytes
 
 
-def bridged_triangle():
-    fabric = triangle()
+def bridged_triangle(**options):
+    fabric = triangle(**options)
     fabric.bridged.update(fabric.ends[0])
     fabric.discovery.declare_link(*fabric.ends[0])
     return fabric.settled()
@@ -34,6 +34,9 @@ class TestAPlainBridge:
         assert len({out.frame[6:12] for out in bridged_probes(fabric)}) == 2, "each side has an address of its own"
         fabric.cut.add(fabric.ends[0][0])
         fabric.until(lambda: fabric.link() is None, 1.2)
+
+    def test_is_crossed_however_often_idle_links_are_probed(self):
+        assert bridged_triangle(idle_probe_s=0.2).link().confirmed
 
     def test_passes_bounces(self):
         fabric = bridged_triangle()
