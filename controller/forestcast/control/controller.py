@@ -15,6 +15,7 @@ from forestcast.control.fabric.endpoints import Endpoints
 from forestcast.control.fabric.inventory import Inventory
 from forestcast.control.fabric.lost_links import Losses
 from forestcast.control.fabric.readiness import Readiness
+from forestcast.control.fabric.rewiring import Rewiring
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.messages import Command, Event, FlowLost, PacketIn, PortChanged, SwitchDown, SwitchUp
@@ -140,6 +141,7 @@ class Controller:
             switches.audit(queue.calm),
             *observer.tasks(queue.calm),
             addresses.run(),
+            Rewiring(loop, topology).run(queue.calm),
             reoptimizer.run(),
             journal.run(queue.calm),
         ):

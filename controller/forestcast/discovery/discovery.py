@@ -38,6 +38,7 @@ class Discovery:
         self._arp_fallback = ArpFallback(self._hosts.place)
         self.membership = Membership(timing, self._can_ask, self._is_bridged)
         self._heard: dict[Place, Allowance] = {}
+        self._opened: set[Place] = set()
 
     def switch_up(self, dpid: int, ports: Iterable[Port], now: float) -> None:
         """A switch has connected, perhaps again. A port that it does not list is down."""
@@ -125,6 +126,10 @@ class Discovery:
         """Whether probes have found a link that is not yet fit for use."""
         return any(link.steady is None for link in self._links.at.values())
 
+    def has_link(self, place: Place) -> bool:
+        """Whether probes have found one at this port, be it not yet fit for use."""
+        return place in self._links.at
+
     def candidates(self, dpid: int) -> list[tuple[Place, Place]]:
         """The ends of this switch's links that probes have crossed, but that are not yet fit for use."""
         return [link.ends for link in self._links.of(dpid) if link.steady is None]
@@ -184,9 +189,15 @@ class Discovery:
         missed, self._links.missed = self._links.missed, set()
         return missed
 
+    def take_opened(self) -> set[Place]:
+        """The ports that have come up, or whose switches have connected, since the last call."""
+        opened, self._opened = self._opened, set()
+        return opened
+
     def _port_changed(self, place: Place, now: float) -> None:
         self._prober.port_changed(place, now)
         if self._switches.is_up(place):
+            self._opened.add(place)
             self._hosts.open(place, now)
             self.membership.open(place, now)
         else:

@@ -293,3 +293,41 @@ def test_a_declared_link_that_is_not_found_is_shown_with_its_likely_cause(premis
     request = parse_request({"source": site.port("cam"), "receivers": [site.ip("tv2")], "delay_bound_ms": 5})
     with pytest.raises(Infeasible, match=f"the declared link from far.* is not found: .*{cause}"):
         site.call(lambda op: op.preview(request))
+
+
+def wire(site, a, b):
+    near, far = site.plane.place(a), site.plane.place(b)
+    site.plane.wires |= {near: (far, 1), far: (near, 1)}
+    return near, far
+
+
+@pytest.mark.parametrize("while_stopped", [False, True])
+def test_a_link_is_found_where_a_session_has_endpoints_and_the_session_says_so(site, while_stopped):
+    site.open(receivers=[site.port(host) for host in ("tv1", "tv2", "tv4")])
+    if while_stopped:
+        site.crash()
+        ends = wire(site, "tv2", "tv4")
+        site.start()
+    else:
+        for up in False, True:
+            for end in (ends := wire(site, "tv2", "tv4")):
+                site.set_port(end, up)
+    site.until(lambda: "now leads" in str(asking.problems(site)), 3)
+    site.run(20)
+    assert asking.problems(site) == {
+        site.port("tv2"): f"port {ends[0].port} of switch s5 now leads to switch s3",
+        site.port("tv4"): f"port {ends[1].port} of switch s3 now leads to switch s5",
+    }
+    assert site.open(receivers=["tv3"], group="239.1.1.2")["state"] == "active"
+
+
+def test_endpoints_that_relay_probes_with_their_ports_up_make_no_link(site):
+    site.open(receivers=["tv2", "tv4"])
+    site.set_port(site.plane.place("tv2"), False)
+    site.set_port(site.plane.place("tv2"), True)
+    site.set_port(site.plane.place("tv4"), False)
+    site.set_port(site.plane.place("tv4"), True)
+    site.run(15)
+    wire(site, "tv2", "tv4")
+    site.run(5)
+    assert (asking.state(site), len(asking.topology(site)["links"])) == ("active", 5)

@@ -219,7 +219,7 @@ class Topology:
 
     def endpoint_fault(self, host: Host) -> str | None:
         """Why nothing passes to or from a session's endpoint."""
-        return (host.port_name and self._name_fault(host)) or self.port_fault(self.place(host))
+        return (host.port_name and self._name_fault(host)) or self._edge_fault(self.place(host))
 
     def server_fault(self, server: Server, excuse_silence: bool = False) -> str | None:
         """Why this server cannot do its work, whether or not it is drained."""
@@ -230,7 +230,7 @@ class Topology:
         if fault := self._name_fault(server):
             return f"server {server.name} is cut off: {fault}"
         for place in self.places(server):
-            if fault := self.port_fault(place):
+            if fault := self._edge_fault(place):
                 return f"server {server.name} is cut off: {fault}"
         if server.name in self.silent_servers and not excuse_silence:
             return f"server {server.name} takes packets and returns none"
@@ -266,6 +266,12 @@ class Topology:
     def list_segments(self, segments: Iterable[Segment]) -> str:
         """As a request could spell them, and in words."""
         return first_few([f"{segment} ({self.describe_segment(segment)})" for segment in segments])
+
+    def _edge_fault(self, place: Place) -> str | None:
+        if (span := self.spans.get(place)) is not None:
+            near, far = self.switches[place.dpid].name, self.switches[span.far.dpid].name
+            return f"port {spell_port(place.port)} of switch {near} now leads to switch {far}"
+        return self.port_fault(place)
 
     def _bridge(self, name: str) -> str | None:
         """The connected switch that calls itself so. Many machines may each have a `br0`."""

@@ -187,6 +187,9 @@ class Triggers:
         self._losses.note(change)
         sessions, name = self._registry.over_link(link.a), self._name(link)
         self._queue.mark_due(sessions, urgent=after is None)
+        if before is None or after is None:
+            for end in filter(self._topology.is_pinned, (link.a, link.b)):
+                self._queue.mark_due(self._registry.on_port(end))
         if bool(before and before.confirmed) != bool(after and after.confirmed):
             # Without a control channel, a switch is known to work only by its links.
             for end in link.a, link.b:
