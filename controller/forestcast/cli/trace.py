@@ -33,18 +33,17 @@ def _rows(source: str, hops: Sequence[View], below: Mapping[int | None, list[int
         yield [f"{indent}{before} > {hop['switch']}", packets, *figures, note if hop["faults"] else _quiet(hop)]
         forks = len(below[index]) + len(hop["receivers"]) > 1
         for receiver in hop["receivers"]:
-            is_late, bound = receiver["delay_ms"] >= receiver["bound_ms"], f"bound {number(receiver['bound_ms'])} ms"
             name = f"{indent}{'  ' * forks}{hop['switch']} > {receiver['name']}"
-            yield [
-                (name, "bold"),
-                "",
-                "",
-                "",
-                "",
-                ms(receiver["delay_ms"]),
-                (f"late: {bound}", "red") if is_late else bound,
-            ]
+            loss = percent(receiver["loss"]) if receiver["loss"] else ""
+            yield [(name, "bold"), "", loss, "", "", ms(receiver["delay_ms"]), _verdict(receiver)]
         waiting += [(child, depth + forks) for child in reversed(below[index])]
+
+
+def _verdict(receiver: View) -> Cell:
+    bound = f"bound {number(receiver['bound_ms'])} ms"
+    faults = ["lost: its port drops packets"] if receiver["loss"] else []
+    faults += [f"late: {bound}"] if receiver["delay_ms"] >= receiver["bound_ms"] else []
+    return ("; ".join(faults), "red") if faults else bound
 
 
 def _quiet(hop: View) -> Cell:

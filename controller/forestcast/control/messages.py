@@ -84,6 +84,8 @@ class CountersRead:
     """The packets that each has taken, and dropped."""
     is_counting: bool = False
     """The switch has been seen to count packets. Some report zero for ever."""
+    sent: dict[int, int] = field(default_factory=dict)
+    """The packets that each port has sent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,6 +136,8 @@ class ReadCounters:
     """A meter to read as well, or ALL_METERS."""
     in_ports: tuple[int, ...] = ()
     """With no `session`: only the flows of these ports, if any are given."""
+    with_ports: bool = False
+    """Read every port's counters too, after the flows'."""
 
 
 @dataclass(frozen=True, slots=True)

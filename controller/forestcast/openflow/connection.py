@@ -306,6 +306,6 @@ class SwitchConnection:
         reader = CountersReader()
 
         def conclude(_refusal: str | None) -> None:
-            self._report(core.CountersRead(command.token, reader.flows, reader.meters, self._is_counting))
+            self._report(core.CountersRead(command.token, reader.flows, reader.meters, self._is_counting, reader.sent))
 
         self.exchanges.ask(request_counters(command), conclude, reader.read)

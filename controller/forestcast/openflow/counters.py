@@ -1,4 +1,4 @@
-"""The counters of sessions' flows and meters, from the wire."""
+"""The counters of sessions' flows and meters, and of ports, from the wire."""
 
 import struct
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ from forestcast.openflow.wire import Message
 from forestcast.rules.entries import Match
 
 _METER_WITH_ONE_BAND = struct.Struct("!I12xQ16xQ8x")
+_PORT = struct.Struct("!I12xQ88x")
 
 
 def request_counters(command: ReadCounters) -> list[Message]:
@@ -19,6 +20,8 @@ def request_counters(command: ReadCounters) -> list[Message]:
         requests = [wire.request_rules(cookies.UNTAGGED, cookies.KIND_MASK, fields=fields) for fields in matches]
     if command.meter_id is not None:
         requests.append(wire.request(wire.METER_STATS, struct.pack("!I4x", command.meter_id)))
+    if command.with_ports:
+        requests.append(wire.request(wire.PORT_STATS, struct.pack("!I4x", wire.ANY)))
     return requests
 
 
@@ -28,8 +31,13 @@ class CountersReader:
 
     flows: dict[Match, tuple[int, int]] = field(default_factory=dict)
     meters: dict[int, tuple[int, int]] = field(default_factory=dict)
+    sent: dict[int, int] = field(default_factory=dict)
 
     def read(self, kind: int, reply: bytes) -> None:
+        if kind == wire.PORT_STATS:
+            ports = (wire.unpack(_PORT, reply, start) for start in range(0, len(reply), _PORT.size))
+            self.sent |= {port: packets for port, packets in ports if packets != wire.UNKNOWN_COUNT}
+            return
         if kind == wire.METER_STATS:
             for item in wire.records(reply, length_at=4):
                 if len(item) == _METER_WITH_ONE_BAND.size:

@@ -226,3 +226,22 @@ def test_a_receiver_behind_a_switch_that_cannot_be_asked_is_told_of(sim):
     sim.run(2)
     assert asking.state(sim) == "active"
     assert notices(sim) == "the controller cannot ask far, so a host or server that fails there goes unnoticed"
+
+
+@pytest.mark.parametrize(("fault", "value", "share"), [("mtu", 900, 1), ("loss", 0.5, 0.5), ("loss", 0.1, 0.1)])
+def test_a_receivers_own_port_that_drops_packets_is_named_until_it_stops(sim, fault, value, share):
+    streaming(sim, {**REQUEST, "receivers": ["tv1", "tv2", "tv3"]})
+    getattr(sim.plane, fault)[sim.plane.place("tv1")] = value
+    sim.until(lambda: "of switch east, which leads to tv1, drops about" in notices(sim), 30)
+    assert (observed(sim, "tv1")["loss"], observed(sim, "tv3")["loss"]) == (pytest.approx(share, rel=0.2), 0)
+    hops = sim.call(lambda op: op.trace("1"))["hops"]
+    assert [one["name"] for hop in hops for one in hop["receivers"] if one["loss"]] == ["tv1"]
+    getattr(sim.plane, fault).clear()
+    sim.until(lambda: not notices(sim), 4 / share + 5)
+    assert asking.events(sim) == ["created"]
+
+
+def test_a_receiver_on_the_sources_port_is_told_that_it_may_get_two_copies(sim):
+    port = str(sim.plane.place("cam"))
+    sim.create(PLAIN, receivers=[port])
+    assert notices(sim) == f"the source's port is also that of {port}, so the stream may arrive there directly too"

@@ -7,6 +7,7 @@ import pytest
 from benchmarks.emulator.switch import LOCAL, message, packet_in
 from forestcast.control import messages as core
 from forestcast.openflow import wire
+from forestcast.openflow.counters import CountersReader
 from forestcast.rules.entries import GROUP_IDS, Flow, Match, PutFlow, PutGroup
 
 NO_FWD, BLOCKED, LIVE = 32, 2, 4
@@ -93,3 +94,10 @@ def test_a_port_that_was_live_at_the_handshake_is_down_once_it_is_not(rig):
     peer = rig.connect(tamper=lambda a: a[:55] + bytes([LIVE]) + a[56:] if is_multipart(a, wire.PORT_DESC) else a)
     peer.say(status(1))
     assert [event.port.up for event in rig.take(core.PortChanged)] == [False]
+
+
+def test_ports_counters_are_read_unless_they_are_all_ones():
+    reader = CountersReader()
+    ports = (3, (7).to_bytes(8)), (4, ALL_ONES)
+    reader.read(wire.PORT_STATS, b"".join(port.to_bytes(4) + bytes(12) + sent + bytes(88) for port, sent in ports))
+    assert reader.sent == {3: 7}

@@ -1,6 +1,7 @@
 """Fake switches wired into a network with its hosts and servers, through which packets can be followed."""
 
 import random
+from collections import Counter
 from typing import NamedTuple
 
 from forestcast.discovery.facts import Place
@@ -47,6 +48,8 @@ class DataPlane:
         """Switches by dpid, and servers by name."""
         self.loss, self.mtu, self.queue_ms = {}, {}, {}
         """By the port that frames leave."""
+        self.sent = Counter()
+        """The packets that each host's port has sent."""
         self.slower_ms = {}
         """By server: what it takes beyond its declared delay."""
         self.on_unclaimed = lambda place, packet: None
@@ -74,10 +77,11 @@ class DataPlane:
 
     def crossing_ms(self, out, size):
         """How long a frame takes over the link at this port, or None if it is lost."""
+        return self.wires[out][1] + self.queue_ms.get(out, 0) if self._passes(out, size) else None
+
+    def _passes(self, out, size):
         is_dropped = out in self.loss and self._random.random() < self.loss[out]
-        if is_dropped or size > self.mtu.get(out, 1500) or not self.carries(out):
-            return None
-        return self.wires[out][1] + self.queue_ms.get(out, 0)
+        return not is_dropped and size <= self.mtu.get(out, 1500) and self.carries(out)
 
     def server_ms(self, server):
         return server.delay_ms + self.slower_ms.get(server.name, 0)
@@ -106,7 +110,10 @@ class DataPlane:
             if out in self.wires:
                 if (delay_ms := self.crossing_ms(out, copy.size)) is not None:
                     yield self.wires[out][0], copy._replace(delay_ms=copy.delay_ms + delay_ms), False
+            elif not self._passes(out, copy.size):
+                continue
             elif (server := self.server_for(out, tag)) is None:
+                self.sent[out] += count
                 yield out, copy, True
             elif server.name not in self.swallowing and (server.carries_tags or tag == server.vlan):
                 applied, delay_ms = (

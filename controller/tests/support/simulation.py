@@ -269,7 +269,9 @@ class Simulation:
             ]
             counts = {flow.match: (table.packets[flow.match], table.octets[flow.match]) for flow in flows}
             meters = {flow.meter_id: (counts[flow.match][0], 0) for flow in flows if flow.meter_id}
-            answer = m.CountersRead(command.token, counts, meters, is_counting=True)
+            ports = self.plane.ports[command.dpid] if command.with_ports else ()
+            sent = {port: 1 + self.plane.sent[command.dpid, port] for port in ports}
+            answer = m.CountersRead(command.token, counts, meters, is_counting=True, sent=sent)
         self.report(command.dpid, answer)
 
     def _transmit(self, place, frame):

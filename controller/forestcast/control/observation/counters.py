@@ -22,6 +22,8 @@ class Counts(NamedTuple):
     """For a flow with a meter: the packets that the meter has taken and dropped, if the switch says."""
     is_counting: bool = False
     """The switch is known to keep counters, so that a zero means none."""
+    sent: Mapping[int, int] = {}
+    """By port, if they were asked for."""
 
     def passed_on(self, match: Match) -> int | None:
         """The packets that a rule has forwarded, if that is known. Its own counter includes what its meter drops."""
@@ -47,9 +49,10 @@ class Counters:
     def __init__(self, switches: Datapaths) -> None:
         self._switches = switches
 
-    async def of_session(self, dpid: int, session: Session) -> Counts:
+    async def of_session(self, dpid: int, session: Session, with_ports: bool = False) -> Counts:
         meters = _meters(self._switches[dpid], [session])
-        return await self._read(ReadCounters(0, dpid, session.number, next(iter(meters.values()), None)), meters)
+        meter_id = next(iter(meters.values()), None)
+        return await self._read(ReadCounters(0, dpid, session.number, meter_id, with_ports=with_ports), meters)
 
     async def of_entries(self, dpid: int, ports: Collection[int], sending: Iterable[Session]) -> Counts:
         """Of the flows by which packets enter the network at these ports, and of the meters of these sessions."""
@@ -62,7 +65,7 @@ class Counters:
             with suppress(SwitchFault):
                 read: CountersRead = await self._switches.ask(switch, lambda token: replace(question, token=token))
                 policed = {match: read.meters.get(meter) for match, meter in meters.items()}
-                return Counts(read.counters, policed, read.is_counting)
+                return Counts(read.counters, policed, read.is_counting, read.sent)
         return Counts({}, {})
 
 

@@ -4,6 +4,7 @@ from collections.abc import Container, Iterator
 
 from forestcast.control.fabric.conditions import percent
 from forestcast.control.fabric.topology import Topology
+from forestcast.control.observation.paths import Paths
 from forestcast.control.observation.server_probes import ServerProbes
 from forestcast.control.observation.traffic import Traffic
 from forestcast.control.observation.unclaimed import Sighting, Unclaimed
@@ -22,16 +23,23 @@ class Notices:
     """Puts what the other parts know into sentences. It owns no state."""
 
     def __init__(
-        self, topology: Topology, traffic: Traffic, unclaimed: Unclaimed, servers: ServerProbes, policy: Policy
+        self,
+        topology: Topology,
+        traffic: Traffic,
+        paths: Paths,
+        unclaimed: Unclaimed,
+        servers: ServerProbes,
+        policy: Policy,
     ) -> None:
         self._topology, self._traffic, self._unclaimed, self._servers = topology, traffic, unclaimed, servers
-        self._threshold = policy.loss_threshold
+        self._paths, self._threshold = paths, policy.loss_threshold
 
     def of(self, session: Session) -> Iterator[str]:
         yield from self._of_source(session)
         for node in session.layout.tree.nodes if session.layout.plan.visits else ():
             if node.server:
                 yield from self._of_server(session, node, node.server)
+        yield from self._of_receivers(session)
         if self._topology.conditions.narrow:
             yield from self._of_narrow_links(session)
         if unwritable := self._topology.switches.unwritable():
@@ -87,6 +95,19 @@ class Notices:
             yield f"server {name} returns {first_few(others)}, which no session claims"
         if server is not None and self._servers.is_blind(name) and name not in self._topology.silent_servers:
             yield f"server {name} returns no probe, so its declared delay of {server.delay_ms:g} ms is used"
+
+    def _of_receivers(self, session: Session) -> Iterator[str]:
+        topology, demand = self._topology, session.demand
+        losses = sorted(self._paths.port_losses(session).items(), key=lambda item: -item[1])
+        for name, loss in losses[:_MOST_HINTS]:
+            if loss > self._threshold:
+                yield (
+                    f"{topology.describe(topology.place(demand.hosts[name]))}, which leads to {name}, drops about "
+                    f"{percent(loss)} of the streams' packets: check its MTU and its rate, and the host's MTU"
+                )
+        segment = topology.segment(demand.source)
+        if names := [name for name, host in demand.receivers.items() if topology.segment(host) == segment]:
+            yield f"the source's port is also that of {first_few(names)}, so the stream may arrive there directly too"
 
     def _of_narrow_links(self, session: Session) -> Iterator[str]:
         conditions, nodes = self._topology.conditions, session.layout.tree.nodes

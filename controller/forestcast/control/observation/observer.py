@@ -9,6 +9,7 @@ from forestcast.control.observation.frames import read_sample
 from forestcast.control.observation.links import LinkFindings
 from forestcast.control.observation.mtu import MtuGauge
 from forestcast.control.observation.notices import Notices
+from forestcast.control.observation.outlets import Outlets
 from forestcast.control.observation.paths import Paths
 from forestcast.control.observation.patrol import Patrol
 from forestcast.control.observation.probes import Probes
@@ -55,13 +56,15 @@ class Observer:
         self._patrol = Patrol(loop, topology, registry, traffic, self._mtu, findings, policy)
         self._servers = ServerProbes(loop, topology, registry, probes, deadband_ms, triggers)
         self._watch = ServerWatch(loop, topology, registry, traffic, self._servers, policy, triggers)
+        outlets = self._outlets = Outlets(loop, topology, registry, status, traffic)
         shuns = Shuns(loop, topology, traffic, self._trains, policy, triggers)
 
         self.unclaimed = Unclaimed(loop, topology, registry, clock)
-        self.paths = Paths(topology, traffic)
+        self.paths = Paths(topology, traffic, outlets)
         self.tracer = Tracer(loop, topology, registry, status, self.paths, policy)
         status.observed = self.paths.observed
-        status.notice_sources += [Notices(topology, traffic, self.unclaimed, self._servers, policy).of, shuns.notices]
+        notices = Notices(topology, traffic, self.paths, self.unclaimed, self._servers, policy)
+        status.notice_sources += [notices.of, shuns.notices]
         registry.move_watchers.append(shuns.moved)
         topology.link_watchers.append(self._link_changed)
 
@@ -70,6 +73,7 @@ class Observer:
             self._traffic.count_sources(calm),
             self._traffic.count_returns(calm),
             self._patrol.run(calm),
+            self._outlets.run(calm),
             self._mtu.run(calm),
             self._trains.run(),
             self._servers.run(),

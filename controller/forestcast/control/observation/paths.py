@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from forestcast.control.fabric.topology import Topology
+from forestcast.control.observation.outlets import Outlets
 from forestcast.control.observation.traffic import Traffic
 from forestcast.control.sessions.health import Health
 from forestcast.control.sessions.model import Session
@@ -31,8 +32,8 @@ class Meeting(NamedTuple):
 class Paths:
     """It owns no state."""
 
-    def __init__(self, topology: Topology, traffic: Traffic) -> None:
-        self._topology, self._traffic = topology, traffic
+    def __init__(self, topology: Topology, traffic: Traffic, outlets: Outlets) -> None:
+        self._topology, self._traffic, self._outlets = topology, traffic, outlets
 
     def steps(self, session: Session) -> list[Meeting]:
         """One for each node of the tree."""
@@ -51,11 +52,21 @@ class Paths:
         places = {name: self._topology.place(host) for name, host in session.demand.hosts.items() if name in planned}
         return {name: by_port[place] for name, place in places.items() if place in by_port}
 
+    def port_losses(self, session: Session) -> dict[str, float]:
+        """What their own ports drop, for the receivers whose ports do."""
+        if not self._outlets.loss or session not in self._traffic.sending:
+            return {}
+        places = ((name, self._topology.place(host)) for name, host in session.demand.hosts.items())
+        return {name: self._outlets.loss[place] for name, place in places if place in self._outlets.loss}
+
     def observed(self, session: Session, health: Health) -> list[ObservedView]:
         totals, exits = self.totals(session, self.steps(session)), self.exits(session)
         is_sending, views = session in self._traffic.sending, list[ObservedView]()
+        port_losses = self.port_losses(session)
         for name, host in session.demand.hosts.items():
             met = totals[exits[name]] if name in health.delays_ms and name in exits else None
+            if met and name in port_losses:
+                met = met.then(Meeting(0, 0, port_losses[name], 0))
             views.append(
                 {
                     "name": name,
@@ -73,7 +84,7 @@ class Paths:
         if session not in traffic.sending:
             return None
         is_swallowed = any(traffic.is_returned(session, name) is False for name in session.layout.plan.servers)
-        if not (health.troubles or is_swallowed or self._crosses_loss(session)):
+        if not (health.troubles or is_swallowed or self._crosses_loss(session) or self.port_losses(session)):
             return round(traffic.policed(session), 6)
         return max((view["loss"] or 0 for view in self.observed(session, health)), default=0)
 

@@ -55,10 +55,12 @@ class Tracer:
         grown = [None if old is None or new is None else new - old for old, new in zip(before, after, strict=True)]
         receivers: dict[int, list[TraceReceiver]] = defaultdict(list)
         faults: list[list[str]] = [self._losses(session, node, step) for node, step in zip(nodes, steps, strict=True)]
+        port_losses = self._paths.port_losses(session)
         for name, index in exits.items():
             delay_ms = totals[index].delay_ms + session.demand.hosts[name].delay_ms
             bound_ms = session.demand.bounds[name]
-            receivers[index].append({"name": name, "delay_ms": round(delay_ms, 6), "bound_ms": bound_ms})
+            loss = round(port_losses.get(name, 0), 6)
+            receivers[index].append({"name": name, "delay_ms": round(delay_ms, 6), "bound_ms": bound_ms, "loss": loss})
             for excess in excesses(layout, self._topology, index)[:1] if delay_ms >= bound_ms else ():
                 faults[excess.node] += [f"late: {excess.words}"]
         hops: list[TraceHop] = []

@@ -79,6 +79,8 @@ class TraceReceiver(TypedDict):
     name: str
     delay_ms: float
     bound_ms: float
+    loss: float
+    """What its own port drops."""
 
 
 class TraceHop(TypedDict):
