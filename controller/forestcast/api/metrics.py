@@ -124,7 +124,9 @@ def _links(links: Sequence[LinkView], lost: Sequence[LostLinkView]) -> Iterator[
         "link_loss_ratio", "The share of packets that it loses.", ((k, v[f"loss_{way}"]) for k, v, way in ways)
     )
     yield _family(
-        "link_mtu_bytes", "The longest IP packet that it carries, up to 1,500.", ((k, v["mtu"]) for k, v in rows)
+        "link_mtu_bytes",
+        "The longest IP packet that it carries, up to what streams need.",
+        ((k, v["mtu"]) for k, v in rows),
     )
     capacities = ((k, v["capacity_mbps"]) for k, v in rows)
     yield _family("link_capacity_bits_per_second", "Capacity of each direction.", capacities, _BITS_PER_MBIT)

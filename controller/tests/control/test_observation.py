@@ -245,3 +245,16 @@ def test_a_receiver_on_the_sources_port_is_told_that_it_may_get_two_copies(sim):
     port = str(sim.plane.place("cam"))
     sim.create(PLAIN, receivers=[port])
     assert notices(sim) == f"the source's port is also that of {port}, so the stream may arrive there directly too"
+
+
+def test_jumbo_frames_take_the_links_that_carry_them_and_harm_no_other_session(sim):
+    sim.plane.mtu |= dict.fromkeys([out(sim, "west", "south"), out(sim, "south", "east"), sim.plane.place("tv1")], 9000)
+    sim.create(PLAIN)
+    sim.create(PLAIN, group="239.1.1.2")
+    Stream(sim, "cam", GROUP, gap_s=0.01, size=8000)
+    Stream(sim, "cam", "239.1.1.2", gap_s=0.02, size=1500)
+    sim.until(lambda: "rerouted" in asking.events(sim), 10)
+    sim.run(20)
+    assert asking.problems(sim) == {"tv2": "link east to far has an MTU of 1500, and drops the stream's longer packets"}
+    assert (observed(sim, "tv1")["loss"], link(sim, "east", "far")["loss"]) == (0, 0)
+    assert (asking.events(sim, "2"), sim.session("2")["notices"]) == (["created"], [])

@@ -10,8 +10,7 @@ End = tuple[int, int]
 Stream = tuple[str, str]
 """A group, and the name of its source."""
 
-FULL_MTU = 1500
-"""Ethernet's own. No link is tried with more."""
+FULL_MTU, JUMBO_MTU = 1500, 9000
 
 
 class Overflow(NamedTuple):
@@ -30,8 +29,10 @@ class Conditions:
         self.lossy: set[End] = set()
         """Where it has stayed over the threshold."""
         self.mtu: dict[End, int] = {}
+        self.needed_mtu = FULL_MTU
+        """No link is tried with more. It is `JUMBO_MTU` once a stream has been seen to need that."""
         self.narrow: dict[End, int] = {}
-        """The part of `mtu` that is under `FULL_MTU`."""
+        """The part of `mtu` that is under what is needed."""
         self.server_ms: dict[str, float] = {}
         """The delay of each watched server that returns probes."""
         self.oversize: dict[Stream, dict[int, int]] = {}

@@ -27,7 +27,7 @@ class LinkFindings:
         """Counters show that the link loses this share of this session's packets."""
         mtu, stream = self._conditions.narrow.get(end), session.demand.stream
         is_troubled = end in self._probed or self._topology.spans[end].queueing_ms > 0
-        if mtu is not None and (not is_troubled or self._conditions.too_long(stream, end)):
+        if mtu is not None and ((mtu < FULL_MTU and not is_troubled) or self._conditions.too_long(stream, end)):
             self._overflowed(session, Overflow(mtu, loss))
         elif loss:
             self._counted_at[end] = self._loop.time
@@ -44,16 +44,14 @@ class LinkFindings:
             self._counted_at.pop(end, None)
             self._set_loss(end, loss)
 
-    def measured_mtu(self, end: End, mtu: int) -> None:
+    def measured_mtu(self, end: End, mtu: int, is_narrow: bool) -> None:
         conditions = self._conditions
-        before, conditions.mtu[end] = conditions.mtu.get(end, FULL_MTU), mtu
-        if mtu == before:
-            return
-        conditions.narrow[end] = mtu
-        if mtu == FULL_MTU:
-            del conditions.narrow[end]
-        news = f"has an MTU of {mtu}" if mtu < FULL_MTU else "carries full-size packets again"
-        self._tell(end, news, is_better=mtu > before)
+        before, conditions.mtu[end] = conditions.narrow.pop(end, None), mtu
+        if is_narrow:
+            conditions.narrow[end] = mtu
+        if conditions.narrow.get(end) != before:
+            news = f"has an MTU of {mtu}" if is_narrow else "carries full-size packets again"
+            self._tell(end, news, is_better=before is not None and mtu > before)
 
     def forget(self, end: End) -> None:
         self._counted_at.pop(end, None)

@@ -1,10 +1,10 @@
-"""Each link's MTU: the longest IP packet that crosses it under one of Forestcast's tags, up to Ethernet's 1,500."""
+"""Each link's MTU: the longest IP packet that crosses it under one of Forestcast's tags, up to what streams need."""
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
-from forestcast.control.fabric.conditions import FULL_MTU, End
+from forestcast.control.fabric.conditions import End
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.observation.frames import link_probe
 from forestcast.control.observation.links import LinkFindings
@@ -49,32 +49,33 @@ class MtuGauge:
 
     async def _check(self, end: End) -> None:
         try:
-            mtu: int | None = self._topology.conditions.mtu.get(end, FULL_MTU)
-            if mtu and max(await self._try(end, {mtu, min(mtu + 1, FULL_MTU)}), default=0) != mtu:
-                mtu = await self._search_in_turn(end)
+            needed = self._topology.conditions.needed_mtu
+            mtu: int | None = self._topology.conditions.narrow.get(end, needed)
+            if mtu and max(await self._try(end, {mtu, min(mtu + 1, needed)}), default=0) != mtu:
+                mtu = await self._search_in_turn(end, needed)
             if mtu and end in self._topology.spans:
-                self._findings.measured_mtu(end, mtu)
+                self._findings.measured_mtu(end, mtu, is_narrow=mtu < needed)
         finally:
             del self._checks[end]
 
-    async def _search_in_turn(self, end: End) -> int | None:
+    async def _search_in_turn(self, end: End, needed: int) -> int | None:
         if not await self._try(end, [_SMALL]) or self._searches >= MOST_SEARCHES:
             return None
         self._searches += 1
         try:
-            return await self._search(end)
+            return await self._search(end, needed)
         finally:
             self._searches -= 1
 
-    async def _search(self, end: End) -> int | None:
-        fits, too_long = _SMALL, FULL_MTU + 1
-        sizes = {self._last_found, self._last_found + 1, FULL_MTU}
+    async def _search(self, end: End, needed: int) -> int | None:
+        fits, too_long = _SMALL, needed + 1
+        sizes = {self._last_found, self._last_found + 1, needed}
         while sizes:
             fits = max([fits, *await self._try(end, sizes, _COPIES)])
             too_long = min(size for size in (too_long, *sizes) if size > fits)
             steps = range(1, _SIZES_AT_ONCE + 1)
             sizes = {fits + (too_long - fits) * step // (_SIZES_AT_ONCE + 1) for step in steps} - {fits}
-        if fits == FULL_MTU:
+        if fits == needed:
             return fits
         # Chance loss, and a full queue, also take long frames. Only an MTU draws the line at one byte.
         arrived = await self._try(end, [too_long, fits], _PROOFS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Iterator
 
-from forestcast.control.fabric.conditions import percent
+from forestcast.control.fabric.conditions import FULL_MTU, percent
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.observation.paths import Paths
 from forestcast.control.observation.server_probes import ServerProbes
@@ -113,7 +113,11 @@ class Notices:
         conditions, nodes = self._topology.conditions, session.layout.tree.nodes
         ends = (Place(nodes[node.parent].dpid, node.parent_port) for node in nodes if node.parent is not None)
         end = min((end for end in ends if end in conditions.narrow), key=conditions.narrow.__getitem__, default=None)
-        if end is not None and not conditions.too_long(session.demand.stream, end):
+        if (
+            end is not None
+            and conditions.narrow[end] < FULL_MTU
+            and not conditions.too_long(session.demand.stream, end)
+        ):
             yield f"{self._topology.describe(end)} has an MTU of {conditions.narrow[end]}, and carries no longer packet"
 
 

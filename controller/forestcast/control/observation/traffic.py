@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary, WeakSet
 
+from forestcast.control.fabric.conditions import FULL_MTU, JUMBO_MTU
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.observation.counters import Counters, Counts, visits
 from forestcast.control.policy import Policy
@@ -183,6 +184,8 @@ class Traffic:
 
     def _note_size(self, session: Session, stage: int, inflow: Inflow) -> None:
         conditions, stream = self._topology.conditions, session.demand.stream
+        if inflow.packet_bytes > FULL_MTU:
+            conditions.needed_mtu = JUMBO_MTU
         if not conditions.narrow and stream not in conditions.oversize:
             return
         exceeded = max((mtu for mtu in set(conditions.narrow.values()) if mtu < inflow.packet_bytes), default=0)
