@@ -258,3 +258,20 @@ def test_jumbo_frames_take_the_links_that_carry_them_and_harm_no_other_session(s
     assert asking.problems(sim) == {"tv2": "link east to far has an MTU of 1500, and drops the stream's longer packets"}
     assert (observed(sim, "tv1")["loss"], link(sim, "east", "far")["loss"]) == (0, 0)
     assert (asking.events(sim, "2"), sim.session("2")["notices"]) == (["created"], [])
+
+
+@pytest.mark.parametrize("copies", [(0, 1), (2, 2)])
+def test_a_server_that_does_not_return_one_for_one_is_told_of_and_no_link_is_blamed(sim, copies):
+    streaming(sim)
+    step, server = sim.plane.step, sim.plane.place("nfv1")
+
+    def uneven(place, packet, count=False):
+        for copy in step(place, packet, count):
+            yield from [copy] * (copies[packet.number % 2] if copy[0] == server else 1)
+
+    sim.plane.step = uneven
+    sim.run(10)
+    assert notices(sim) == f"server nfv1 returns about {50 * sum(copies)} packets for every 100 that it takes"
+    assert asking.events(sim) == ["created"]
+    sim.plane.step = step
+    sim.until(lambda: not notices(sim), 3)

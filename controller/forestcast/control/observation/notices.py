@@ -93,6 +93,8 @@ class Notices:
             yield f"server {name} takes the stream and returns none of it{instead}"
         elif others and session in self._traffic.sending:
             yield f"server {name} returns {first_few(others)}, which no session claims"
+        if ratio := self._traffic.uneven_yield(session, name):
+            yield f"server {name} returns about {round(100 * ratio)} packets for every 100 that it takes"
         if server is not None and self._servers.is_blind(name) and name not in self._topology.silent_servers:
             yield f"server {name} returns no probe, so its declared delay of {server.delay_ms:g} ms is used"
 

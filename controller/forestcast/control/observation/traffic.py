@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary, WeakSet
 from forestcast.control.fabric.conditions import FULL_MTU, JUMBO_MTU
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.observation.counters import Counters, Counts, visits
+from forestcast.control.observation.yields import Yield
 from forestcast.control.policy import Policy
 from forestcast.control.reconcile.triggers import Triggers
 from forestcast.control.sessions.model import Session
@@ -76,7 +77,7 @@ class Traffic:
         self._policy, self._triggers, self._counters = policy, triggers, Counters(topology.switches)
         self.sources: WeakKeyDictionary[Session, Inflow] = WeakKeyDictionary()
         self.sending: WeakSet[Session] = WeakSet()
-        self._servers: WeakKeyDictionary[Session, dict[str, tuple[Inflow, Inflow]]] = WeakKeyDictionary()
+        self._servers: WeakKeyDictionary[Session, dict[str, tuple[Inflow, Inflow, Yield]]] = WeakKeyDictionary()
         """What goes into each of a session's servers, and what comes back."""
         self._policing: WeakKeyDictionary[Session, _Policing] = WeakKeyDictionary()
 
@@ -90,10 +91,14 @@ class Traffic:
 
     def is_returned(self, session: Session, server: str) -> bool | None:
         """None if that is not known, or if the server is given nothing."""
-        fed, returned = self._servers.get(session, {}).get(server, (None, None))
+        fed, returned, _ = self._servers.get(session, {}).get(server, (None, None, None))
         if fed is None or returned is None or not fed.is_flowing or session not in self.sending:
             return None
         return False if returned.is_quiet else returned.is_flowing or None
+
+    def uneven_yield(self, session: Session, server: str) -> float | None:
+        """The packets that a server returns for each that it takes, if it returns some, but not one for one."""
+        return self._servers[session][server][2].uneven if self.is_returned(session, server) else None
 
     async def count_sources(self, calm: Callable[[], Awaitable[None]]) -> None:
         """Ask each source's switch in turn, for ever."""
@@ -163,9 +168,10 @@ class Traffic:
                 continue
             inflows = known.get(visit.server)
             if inflows is None or (inflows[0].match, inflows[1].match) != (visit.feed, visit.back):
-                inflows = Inflow(visit.feed, fed, 0, now), Inflow(visit.back, *answer.flows[visit.back], now)
+                inflows = Inflow(visit.feed, fed, 0, now), Inflow(visit.back, *answer.flows[visit.back], now), Yield()
             inflows[0].add(fed, 0, now)
             inflows[1].add(*answer.flows[visit.back], now)
+            inflows[2].add(fed, inflows[1].packets)
             counted[visit.server] = inflows
             if inflows[1].is_flowing:
                 self._note_size(session, visit.stage, inflows[1])
