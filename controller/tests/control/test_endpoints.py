@@ -331,3 +331,17 @@ def test_endpoints_that_relay_probes_with_their_ports_up_make_no_link(site):
     wire(site, "tv2", "tv4")
     site.run(5)
     assert (asking.state(site), len(asking.topology(site)["links"])) == ("active", 5)
+
+
+def test_a_refusal_says_that_the_network_is_in_parts(site):
+    site.set_cut("east", "far", True)
+    site.run(12)
+    with pytest.raises(Infeasible, match="cannot be reached; the network is in 2 parts, those of s1, s5: a link is"):
+        site.open(receivers=[site.port("tv2")])
+
+
+def test_a_session_with_no_receiver_says_why_it_is_down(site):
+    site.open(receivers=[], open_to_joins=True)
+    site.set_port(site.plane.place("cam"), False)
+    site.until(lambda: asking.state(site) == "down")
+    assert site.session()["history"][-1]["detail"] == "the source is cut off"

@@ -120,3 +120,13 @@ def test_the_stream_stops_when_the_last_viewer_leaves_and_is_back_when_it_return
         stream.stop()
     site.run(2)
     assert site.plane.is_empty()
+
+
+def test_a_join_that_names_another_source_is_told_of_until_a_session_has_that_source(site):
+    site.open(receivers=[], open_to_joins=True)
+    site.say("tv1", station.report((Kind.ALLOW, GROUP, [site.ip("cam2")])))
+    assert asking.notices(site) == [
+        f"joins on {site.port('tv1')} get nothing: they name the source {site.ip('cam2')}, not {site.ip('cam')}"
+    ]
+    site.open("cam2", [], open_to_joins=True)
+    assert asking.notices(site) == []

@@ -1,11 +1,14 @@
 """Links that the network file declares and that discovery has not found, each with the likely cause."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.discovery.facts import Place
 from forestcast.errors import Infeasible
 from forestcast.network.model import Link
+from forestcast.network.names import first_few
 
 _MOST_TOLD = 3
 
@@ -34,13 +37,47 @@ def missing_links(topology: Topology) -> list[MissingLink]:
     return missing
 
 
+class Partitioned(Infeasible):
+    """A refusal in a network that is in several parts. It names one switch of each."""
+
+    parts: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()}; the network is in {len(self.parts)} parts, those of {first_few(self.parts)}: "
+            "a link is down or, if it crosses a plain bridge, has to be declared"
+        )
+
+
 def explain(refusal: Infeasible, topology: Topology) -> Infeasible:
     """The refusal with the links that are missing: over those there might have been a way."""
     missing = missing_links(topology)
     told = [str(link) for link in missing[:_MOST_TOLD]]
     if len(missing) > _MOST_TOLD:
         told.append(f"{len(missing) - _MOST_TOLD} more declared links are not found")
-    return Infeasible(refusal.receivers, [*refusal.bottlenecks, *told]) if missing else refusal
+    if missing:
+        return Infeasible(refusal.receivers, [*refusal.bottlenecks, *told])
+    is_unexplained = not refusal.bottlenecks and any(one.least_delay_ms is None for one in refusal.receivers)
+    if is_unexplained and len(parts := _parts(topology)) > 1:
+        refusal = Partitioned(refusal.receivers)
+        refusal.parts = parts
+    return refusal
+
+
+def _parts(topology: Topology) -> list[str]:
+    """The first connected switch of each part of the network."""
+    neighbours: dict[int, list[int]] = defaultdict(list)
+    for (dpid, _), span in topology.spans.items():
+        neighbours[dpid].append(span.far.dpid)
+    firsts, seen = [], set()
+    for dpid, switch in sorted(topology.switches.items()):
+        if switch.connected and dpid not in seen:
+            firsts.append(switch.name)
+            waiting = [dpid]
+            while waiting:
+                seen.add(near := waiting.pop())
+                waiting += neighbours.pop(near, ())
+    return firsts
 
 
 def _ends(link: Link) -> tuple[tuple[str, int | None], ...]:

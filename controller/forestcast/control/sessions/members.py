@@ -46,8 +46,14 @@ class Members:
         demand = session.demand
         if not demand.request.open_to_joins:
             return
-        if refused := self._on_wrong_vlans(demand, self._heard(demand)):
+        heard = self._heard(demand)
+        if refused := self._on_wrong_vlans(demand, heard):
             yield f"joins on {first_few([*map(str, refused)])} are not admitted: {_WRONG_VLAN}"
+        if astray := self._for_other_sources(demand, heard):
+            yield (
+                f"joins on {first_few([*map(str, astray)])} get nothing: they name the source "
+                f"{first_few(sorted(set().union(*astray.values())))}, not {address_for(demand.source, demand.group)}"
+            )
         servers = self._servers(demand)
         for receiver in session.layout.plan.receivers if servers else ():
             if receiver.name in demand.members:
@@ -114,6 +120,13 @@ class Members:
             wrong -= {*map(topology.segment, other.receivers.values())}
             wrong -= {segment for server in self._servers(other) for segment in topology.segments(server)}
         return sorted(wrong, key=_order)
+
+    def _for_other_sources(self, demand: Demand, heard: set[Segment]) -> dict[Segment, set[str]]:
+        """The joins that name only senders that no session of the group has, with those senders."""
+        if astray := self._membership.listening(demand.group, None) - heard:
+            astray = astray.difference(*map(self._heard, self._siblings(demand)))
+        named = {one: self._membership.named_sources(demand.group, one) for one in sorted(astray, key=_order)}
+        return {segment: sources for segment, sources in named.items() if sources}
 
     def _warn(self, segment: Segment, group: str) -> None:
         warned = self._warned.setdefault(segment.place, set())

@@ -59,7 +59,8 @@ class Status:
             old = self._health[session]
             new = self._health[session] = assess(session.layout, self._topology, session.unconfirmed)
             if new.state != old.state:
-                self.note(session, new.state, new.summary() or "every receiver is served under its bound")
+                plain = "the source is cut off" if new.with_source else "every receiver is served under its bound"
+                self.note(session, new.state, new.summary() or plain)
             elif new != old:
                 self.announce_soon(session)
         return self._health.get(session) or Health()
