@@ -345,3 +345,21 @@ def test_a_session_with_no_receiver_says_why_it_is_down(site):
     site.set_port(site.plane.place("cam"), False)
     site.until(lambda: asking.state(site) == "down")
     assert site.session()["history"][-1]["detail"] == "the source is cut off"
+
+
+def test_a_session_does_not_wait_for_a_link_whose_cable_is_in_another_port(site):
+    site.open(receivers=[site.port("tv2")])
+    (near, far), spare = site.plane.ends("east", "far"), site.plane.place("tv3")
+    site.set_link("east", "far", False)
+    site.run(1)
+    assert notices(site) == f"it is planned again when the cause ends ({site.port('tv2')}: link s4 to s5 is down)"
+    del site.plane.wires[near]
+    site.plane.wires |= {spare: (far, 5), far: (spare, 5)}
+    site.set_port(far, True)
+    site.run(15)
+    assert (asking.state(site), notices(site)) == ("active", "")
+
+
+def test_a_name_from_mininets_prompt_is_refused_with_what_to_write(site):
+    with pytest.raises(InvalidInput, match="unknown host 'h1'; none is declared, so give an IP address or SWITCH:PORT"):
+        site.open("h1")

@@ -77,7 +77,10 @@ class Endpoints:
                 hint = suggest_or_list(name, list(self._inventory.servers))
                 raise InvalidInput(f"unknown server {quoted(name)}{hint}")
             else:
-                raise InvalidInput(f"unknown host {quoted(name)}{suggest(name, declared)}")
+                hint = (
+                    suggest(name, declared) if declared else "; none is declared, so give an IP address or SWITCH:PORT"
+                )
+                raise InvalidInput(f"unknown host {quoted(name)}{hint}")
         return hosts
 
     def _server_with(self, address: str | None) -> Server | None:

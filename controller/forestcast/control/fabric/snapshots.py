@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.storage.journal import Journal
@@ -17,6 +17,10 @@ LEAST_CHANGE_MS, LEAST_CHANGE = 1.0, 0.05
 def link_key(one_end: tuple[int, int], other_end: tuple[int, int]) -> str:
     a, b = (one_end, other_end) if one_end < other_end else (other_end, one_end)
     return f"link {a[0]}:{a[1]}-{b[0]}:{b[1]}"
+
+
+def _ends(key: str) -> list[str]:
+    return key.removeprefix("link ").split("-") if key.startswith("link ") else []
 
 
 def server_key(name: str) -> str:
@@ -35,6 +39,14 @@ class Snapshot:
     def offers(self, key: str, delay_ms: float | None = None) -> bool:
         """Whether it has this, and with no more than about this delay."""
         return key in self.terms and (delay_ms is None or not _is_faster(delay_ms, self.terms[key][1]))
+
+    def supplants(self, key: str) -> bool:
+        """Whether this is a link that will not be back, since one of its ports now starts another."""
+        return key not in self.terms and not self._link_ends.isdisjoint(_ends(key))
+
+    @cached_property
+    def _link_ends(self) -> set[str]:
+        return {end for key in self.terms for end in _ends(key)}
 
     def outdates(self, other: "Snapshot") -> bool:
         """Whether a plan made for `other` may be beaten now: something is new, faster, or has another cost."""

@@ -17,7 +17,7 @@ from forestcast.control.fabric.snapshots import Snapshot, Snapshots
 from forestcast.control.policy import Policy
 from forestcast.control.sessions.describe import outline
 from forestcast.control.sessions.health import Health
-from forestcast.control.sessions.model import Basis, Layout, Session
+from forestcast.control.sessions.model import Basis, Displacement, Layout, Session
 from forestcast.control.sessions.registry import Registry
 from forestcast.control.sessions.status import Status
 from forestcast.control.tasks import Lock, Loop
@@ -103,8 +103,9 @@ class Reoptimizer:
     def notices(self, session: Session) -> Iterator[str]:
         """Why the session costs more than it might."""
         basis, pace = session.layout.basis, self._paces.get(session)
-        for cause in dict.fromkeys(one.cause for one in basis.displacements if one.resource is not None):
-            yield f"it has been moved, and is planned again when the cause ends ({cause})"
+        moved = "has been moved, and " if session.layout.plan.receivers else ""
+        for cause in dict.fromkeys(one.cause for one in basis.displacements if _is_awaited(one, self._seen)):
+            yield f"it {moved}is planned again when the cause ends ({cause})"
         if held := held_by_others(basis.shortages):
             yield f"it was planned round what other sessions hold of {first_few(held)}"
         if basis.forgone_cost is not None:
@@ -177,6 +178,11 @@ def _choose(old: Layout, health: Health, candidate: Candidate) -> Layout:
         return replace(old, basis=replace(new.basis, forgone_cost=new.plan.cost if saves else None))
     named = tuple(one for one in new.basis.displacements if one.resource is not None)
     return replace(new, basis=replace(new.basis, displacements=named))
+
+
+def _is_awaited(displacement: Displacement, present: Snapshot) -> bool:
+    key = displacement.resource
+    return key is not None and not present.offers(key, displacement.delay_ms) and not present.supplants(key)
 
 
 def _bare_links(plan: Plan) -> int:
