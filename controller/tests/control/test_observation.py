@@ -1,5 +1,6 @@
 """What is said of a stream is what its receivers get, and the controller acts on it."""
 
+from dataclasses import replace
 from statistics import median
 
 import pytest
@@ -275,3 +276,12 @@ def test_a_server_that_does_not_return_one_for_one_is_told_of_and_no_link_is_bla
     assert asking.events(sim) == ["created"]
     sim.plane.step = step
     sim.until(lambda: not notices(sim), 3)
+
+
+def test_a_server_that_returns_the_stream_on_another_port_is_told_of_that_port(sim):
+    second = sim.plane.plug(replace(sim.plane.servers["nfv1"], name="second", port=9))
+    sim.set_port(second, True)
+    sim.plane.plug(replace(sim.plane.servers["nfv1"], return_port=9))
+    sim.create(REQUEST)
+    Stream(sim, "cam", GROUP, gap_s=0.02)
+    sim.until(lambda: "returns none of it; the group arrives on port 9 of switch north" in notices(sim), 8)

@@ -89,7 +89,7 @@ class Notices:
             }
         )
         if is_returned is False:
-            instead = f"; it returns {first_few(others)} instead" if others else ""
+            instead = f"; it returns {first_few(others)} instead" if others else self._other_return(session, node)
             yield f"server {name} takes the stream and returns none of it{instead}"
         elif others and session in self._traffic.sending:
             yield f"server {name} returns {first_few(others)}, which no session claims"
@@ -97,6 +97,13 @@ class Notices:
             yield f"server {name} returns about {round(100 * ratio)} packets for every 100 that it takes"
         if server is not None and self._servers.is_blind(name) and name not in self._topology.silent_servers:
             yield f"server {name} returns no probe, so its declared delay of {server.delay_ms:g} ms is used"
+
+    def _other_return(self, session: Session, node: Node) -> str:
+        """A server that is a bridge gives the stream back on its second port."""
+        places = {s.place for s in self._unclaimed.seen(session.group) if s.place.dpid == node.dpid}
+        if (place := min(places - {Place(node.dpid, node.in_port)}, default=None)) is None:
+            return ""
+        return f"; the group arrives on {self._topology.describe(place)}: if from it, declare that as its return_port"
 
     def _of_receivers(self, session: Session) -> Iterator[str]:
         topology, demand = self._topology, session.demand
