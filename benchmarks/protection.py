@@ -7,11 +7,15 @@ are refused. A time that misses its target only shows in the table.
 import argparse
 import json
 import math
+import random
 import statistics
 import sys
 import time
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
+
+import networkx as nx
 
 from benchmarks.protection_oracle import optimum, random_case
 from forestcast.errors import Infeasible
@@ -19,15 +23,16 @@ from forestcast.network.load import load_network
 from forestcast.network.model import Network
 from forestcast.network.numbering import numbered
 from forestcast.planning.algorithms import DEFAULT_ALGORITHM, SESSION_ALGORITHMS
-from forestcast.planning.planner import plan
+from forestcast.planning.planner import plan, warm_up
 from forestcast.planning.result import Plan
 from forestcast.rules.tags import label
 from forestcast.rules.tree import Tree, build_nodes, compile_rules
 
 MOST_REFUSED, MOST_SLOWER = 0.02, 3
 GEANT_REQUEST = Path(__file__).parent.parent / "topologies" / "geant.request.json"
-GEANT_BOUNDS_MS = (120, 24, 20)
-"""The request's own, under which the cheapest tree has timely detours, and two under which it has not."""
+GEANT_BOUNDS_MS = (120, 30, 24, 20)
+"""From the request's own, under which the cheapest tree has timely detours, to those under which it has not."""
+RECEIVER_SETS = 10
 
 
 def against_brute_force(seeds: range) -> bool:
@@ -54,13 +59,16 @@ def against_brute_force(seeds: range) -> bool:
     return all_met
 
 
-def timed(network: Network, request: dict, repeats: int) -> tuple[float, Plan]:
-    """The median of processor time in ms. Each run gets a network that the planner has not seen."""
+def timed(network: Network, request: dict, repeats: int) -> tuple[float, Plan | None]:
+    """The median of processor time in ms, and the plan unless it is refused. Each run gets an unseen network."""
     times = []
     for _ in range(repeats):
         unseen = replace(network, links=tuple(link for link in network.links))
         started = time.process_time()
-        result = plan(unseen, request)
+        try:
+            result = plan(unseen, request)
+        except Infeasible:
+            result = None
         times.append(1000 * (time.process_time() - started))
     return statistics.median(times), result
 
@@ -78,14 +86,12 @@ def on_geant(repeats: int) -> None:
     network, request = numbered(load_network("geant")), json.loads(GEANT_REQUEST.read_text())
     print(f"\nGÉANT with {len(request['receivers'])} receivers: without protection, and with `best_effort`\n")
     print("| Algorithm | Bound (ms) | Time (ms) | Ratio | Cost | Protected | Rules | Groups |\n" + "|---" * 8 + "|")
-    all_met = True
     for algorithm in SESSION_ALGORITHMS:
         for bound_ms in GEANT_BOUNDS_MS:
             bare = {**request, "algorithm": algorithm, "delay_bound_ms": bound_ms}
             (bare_ms, before), (ms, after) = (
                 timed(network, each, repeats) for each in (bare, {**bare, "protection": "best_effort"})
             )
-            all_met &= ms <= MOST_SLOWER * bare_ms or algorithm != DEFAULT_ALGORITHM
             counts = zip(entries(network, request, before), entries(network, request, after), strict=True)
             columns = (
                 f"{bare_ms:.1f}, {ms:.1f}",
@@ -95,7 +101,27 @@ def on_geant(repeats: int) -> None:
                 *(f"{without}, {with_}" for without, with_ in counts),
             )
             print(f"| {algorithm} | {bound_ms} | {' | '.join(columns)} |", flush=True)
-    print(f"\nTarget, at most {MOST_SLOWER} times as long with {DEFAULT_ALGORITHM}: {'met' if all_met else 'MISSED'}")
+
+
+def on_random_receivers(repeats: int) -> None:
+    """They are switches that no one link cuts off, so that `required` can be met."""
+    network, request = numbered(load_network("geant")), json.loads(GEANT_REQUEST.read_text())
+    core = sorted(max(nx.k_edge_components(nx.Graph([(k.a, k.b) for k in network.links]), 2), key=len))
+    sets = [random.Random(seed).sample(core, len(request["receivers"])) for seed in range(RECEIVER_SETS)]
+    print(f"\nThe time with protection over that without, on {len(sets)} random sets of receivers: median (worst)\n")
+    print(f"| Algorithm | Protection | {' | '.join(f'{ms} ms' for ms in GEANT_BOUNDS_MS)} | At most {MOST_SLOWER} |")
+    print("|---" * (3 + len(GEANT_BOUNDS_MS)) + "|")
+    for algorithm, protection in product((DEFAULT_ALGORITHM, "pa"), ("best_effort", "required")):
+        columns = []
+        for bound_ms in GEANT_BOUNDS_MS:
+            bare = [{**request, "algorithm": algorithm, "delay_bound_ms": bound_ms, "receivers": each} for each in sets]
+            pairs = [(each | {"protection": protection}, each) for each in bare]
+            columns.append(
+                [timed(network, one, repeats)[0] / timed(network, other, repeats)[0] for one, other in pairs]
+            )
+        cells = " | ".join(f"{statistics.median(ratios):.1f} ({max(ratios):.1f})" for ratios in columns)
+        verdict = "met" if max(map(statistics.median, columns)) <= MOST_SLOWER else "MISSED"
+        print(f"| {algorithm} | {protection} | {cells} | {verdict} |", flush=True)
 
 
 def main() -> int:
@@ -106,8 +132,10 @@ def main() -> int:
     options = parser.parse_args()
     if options.cases < 10 or options.repeats < 1:
         parser.error("it takes at least 10 cases and one repeat")
+    warm_up()
     exact_enough = against_brute_force(range(options.first_seed, options.first_seed + options.cases))
     on_geant(options.repeats)
+    on_random_receivers(options.repeats)
     return 0 if exact_enough else 1
 
 

@@ -42,7 +42,7 @@ def in_ticks(delay_ms: Array) -> Array:
 
 
 def new_graph(arcs: Array, deadline: Array) -> Graph:
-    leaving, entering = (_adjacency(arcs, end, len(deadline)) for end in ("tail", "head"))
+    leaving, entering = (adjacency_of(arcs, end, len(deadline)) for end in ("tail", "head"))
     return Graph(arcs, leaving, entering, deadline, *shortest_paths(arcs, leaving, arcs["delay"]))
 
 
@@ -148,7 +148,7 @@ def _spread(arcs: Array, along: Adjacency, lengths: Array, distance: Array) -> t
     return distance, parents
 
 
-def _adjacency(arcs: Array, end: str, nodes: int) -> Adjacency:
+def adjacency_of(arcs: Array, end: str, nodes: int) -> Adjacency:
     adjacency = Adjacency(np.zeros(nodes + 1, np.int64), np.empty(len(arcs), np.int64))
     _sort_by_node(arcs, np.array(arcs[end]), adjacency)
     return adjacency

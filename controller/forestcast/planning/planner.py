@@ -70,6 +70,7 @@ def warm_up() -> None:
     network = Network(links=(Link("a", "b", 1), Link("b", "c", 1), Link("a", "c", 1)))
     request = {"source": "a", "receivers": ["b", "c"], "delay_bound_ms": 3}
     graft(network, request, plan(network, request))
+    plan(network, {**request, "delay_bound_ms": 2, "protection": "best_effort"})
     load_kernels(StageGraph(resolve(network, parse_request(request))).graph)
 
 
@@ -78,17 +79,18 @@ def _solved(task: Task, limits: Limits, mbps: float | None) -> Plan:
     if not task.stages.problem.receivers:
         return Plan(name, 0, (), (), (), detours=() if protecting else None)
     solution = ALGORITHMS[name].solver()(task)
-    result = task.stages.to_plan(name, solution.parents)
-    if solution.lower_bound is not None:
-        gap = cost_of(task.graph, solution.parents) - solution.lower_bound
-        result = replace(result, lower_bound=tidy(result.cost - gap), optimal=gap <= 0, stopped_by=solution.stopped_by)
-    if not protecting:
+    if protecting:
+        result = protect(task.stages, task.request, solution.parents, limits, task.quotas, mbps=mbps)
+    else:
+        result = task.stages.to_plan(name, solution.parents)
+    if solution.lower_bound is None:
         return result
-    protected = protect(task.stages, task.request, solution.parents, limits, task.quotas, mbps=mbps)
-    if result.lower_bound is None:
-        return protected
-    # No protected tree costs less than the cheapest of all trees, so the bound stands. But a plan that leaves a
-    # receiver unprotected is not proven best, since a costlier one may protect more.
-    optimal = protected.cost <= result.lower_bound and all(receiver.protected for receiver in protected.receivers)
-    bound = min(result.lower_bound, protected.cost)
-    return replace(protected, lower_bound=bound, optimal=optimal, stopped_by=None if optimal else result.stopped_by)
+    cheapest = task.stages.to_plan(name, solution.parents) if protecting else result
+    gap = cost_of(task.graph, solution.parents) - solution.lower_bound
+    bound, optimal = tidy(cheapest.cost - gap), gap <= 0
+    if protecting:
+        # No protected tree costs less than the cheapest of all trees, so the bound stands. But a plan that leaves a
+        # receiver unprotected is not proven best, since a costlier one may protect more.
+        optimal = result.cost <= bound and all(receiver.protected for receiver in result.receivers)
+        bound = min(bound, result.cost)
+    return replace(result, lower_bound=bound, optimal=optimal, stopped_by=None if optimal else solution.stopped_by)

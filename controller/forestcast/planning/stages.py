@@ -31,7 +31,7 @@ class Fabric(NamedTuple):
 
 
 @per_fabric
-def _flatten(network: Network) -> Fabric:
+def fabric_of(network: Network) -> Fabric:
     switches, links = {name: number for number, name in enumerate(switches_of(network))}, network.links
     arcs = np.zeros(2 * len(links), ARC)
     arcs["tail"][0::2] = arcs["head"][1::2] = [switches[link.a] for link in links]
@@ -53,7 +53,7 @@ class StageGraph:
     """
 
     def __init__(self, problem: Problem, *, timely: bool = True) -> None:
-        self.problem, self.fabric = problem, _flatten(problem.network)
+        self.problem, self.fabric = problem, fabric_of(problem.network)
         self.stages = _stages_in_use(problem)
         size = len(self.fabric.switches) + 1
         self._first_node = {stage: ROOT + 1 + layer * size for layer, stage in enumerate(self.stages)}
@@ -91,6 +91,10 @@ class StageGraph:
         if arc >= self.link_arcs:
             source, number = self.problem.source, arc - self.link_arcs
             return source if source and number == len(self.candidates) else self.candidates[number]
+        return self.hop(arc)
+
+    def hop(self, arc: int) -> Hop:
+        """What one of the first `link_arcs` means."""
         layer, arc = divmod(arc, len(self.fabric.arcs))
         link, stage = self.problem.network.links[arc // 2], self.stages[layer]
         if arc % 2:

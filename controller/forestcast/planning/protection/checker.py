@@ -9,7 +9,7 @@ from forestcast.network.model import Network
 from forestcast.planning.limits import Limits
 from forestcast.planning.memo import per_fabric
 from forestcast.planning.problem import Problem
-from forestcast.planning.result import Detour, Hop, Plan, Visit
+from forestcast.planning.result import Detour, Hop, Plan
 
 _Link = tuple[frozenset[tuple[str, int | None]], float, float]
 """Its ends, delay and cost: all that a plan says of it."""
@@ -36,7 +36,7 @@ def check_protection(
     worst_ms = flood.delays_ms({})
     for failed in crossings.values():
         taken = {hop: detours.get(hop) for hop in failed}
-        worst_ms = list(map(max, worst_ms, flood.delays_ms(taken)))
+        worst_ms = [new if new > old else old for old, new in zip(worst_ms, flood.delays_ms(taken), strict=True)]
         if bandwidth_mbps or limits.crossings or limits.crossings_in_failure:
             _check_room(plan, taken, limits, capacities, bandwidth_mbps)
     for receiver, found_ms in zip(plan.receivers, worst_ms, strict=True):
@@ -82,30 +82,37 @@ def _check_way(detour: Detour, capacities: Mapping[_Link, list[float | None]], l
 
 
 class _Flood:
+    """The plan's parts in the order in which the stream comes to them, each with the place of the one before it."""
+
     def __init__(self, problem: Problem, plan: Plan) -> None:
         source, servers = problem.source, {server.name: server for server, _, _ in problem.candidates}
-        self._onward: dict[tuple[str, int] | None, list[tuple[tuple[str, int], float, Hop | Visit | None]]]
-        self._onward = defaultdict(list)
+        onward: dict[tuple[str, int] | None, list[tuple[tuple[str, int], float]]] = defaultdict(list)
         if source:
-            self._onward[None].append(((source.switch, 0), source.delay_ms, None))
+            onward[None].append(((source.switch, 0), source.delay_ms))
         for hop in plan.links:
-            self._onward[hop.tail, hop.stage].append(((hop.head, hop.stage), hop.delay_ms, hop))
+            onward[hop.tail, hop.stage].append(((hop.head, hop.stage), hop.delay_ms))
         for visit in plan.visits:
             start = (visit.switch, visit.stage_in) if source or visit.stage_in else None
-            self._onward[start].append(((visit.switch, visit.stage_out), servers[visit.server].delay_ms, visit))
+            onward[start].append(((visit.switch, visit.stage_out), servers[visit.server].delay_ms))
+        flood: list[tuple[str, int] | None] = [None]
+        self._parts: list[tuple[int, float]] = []
+        for place, node in enumerate(flood):
+            for reached, delay_ms in onward[node]:
+                flood.append(reached)
+                self._parts.append((place, delay_ms))
+        self._places = {node: place for place, node in enumerate(flood)}
         hosts = [problem.receivers[receiver.name] for receiver in plan.receivers]
-        self._exits = [((host.switch, problem.last_stage), host.delay_ms) for host in hosts]
+        self._exits = [(self._places[host.switch, problem.last_stage], host.delay_ms) for host in hosts]
 
     def delays_ms(self, failed: Mapping[Hop, Detour | None]) -> list[float]:
         """Each receiver's delay while these crossings take their detours. It is infinite for one that gets nothing."""
-        instead = {id(hop): math.inf if way is None else way.delay_ms for hop, way in failed.items()}
-        arrivals: dict[tuple[str, int] | None, float] = {None: 0.0}
-        flood: list[tuple[str, int] | None] = [None]
-        for node in flood:
-            for reached, delay_ms, part in self._onward.get(node, ()):
-                arrivals[reached] = arrivals[node] + instead.get(id(part), delay_ms)
-                flood.append(reached)
-        return [arrivals[node] + access_ms for node, access_ms in self._exits]
+        parts, arrivals = self._parts.copy(), [0.0]
+        for hop, way in failed.items():
+            before, place = self._places[hop.tail, hop.stage], self._places[hop.head, hop.stage]
+            parts[place - 1] = before, math.inf if way is None else way.delay_ms
+        for before, delay_ms in parts:
+            arrivals.append(arrivals[before] + delay_ms)
+        return [arrivals[place] + access_ms for place, access_ms in self._exits]
 
 
 def _check_room(

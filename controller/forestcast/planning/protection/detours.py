@@ -1,85 +1,29 @@
 """The way round each link, within the room that the ports and switches have.
 
 A detour runs from a crossing's tail to its head and rejoins the tree there. So it adds the same delay for every
-receiver below, and the fastest is the best for all of them. Arcs are numbered as in one copy of the network: link i is
-arc 2i from a to b, and arc 2i + 1 back.
+receiver below, and the fastest is the best for all of them.
 """
 
-import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from forestcast.network.model import Network
 from forestcast.planning.bandwidth import streams
-from forestcast.planning.graph import TICK_MS
+from forestcast.planning.compiled import Array
 from forestcast.planning.limits import Limits
-from forestcast.planning.memo import per_fabric
+from forestcast.planning.protection.wiring import Way, wiring_of
 
 MOST_DETOURS_ON_A_LINK = 64
 """For one stage in one direction. Each takes one of about 150 tags, and an update needs old and new together."""
-
-Way = tuple[int, ...]
-"""The arcs of a detour."""
 
 
 class Crossing(NamedTuple):
     arc: int
     stage: int
-
-
-class Wiring:
-    """A network's arcs as plain lists, and the ways round them that have been asked for."""
-
-    def __init__(self, network: Network) -> None:
-        self.tails: list[str] = []
-        self.heads: list[str] = []
-        self.ports: list[int | None] = []
-        self.delays: list[float] = []
-        self.failures: list[int] = []
-        """The failure that takes each arc. Parallel links that a plan cannot tell apart are taken to share one."""
-        self.leaving: dict[str, list[int]] = defaultdict(list)
-        first_alike: dict[object, int] = {}
-        for number, k in enumerate(network.links):
-            self.tails += k.a, k.b
-            self.heads += k.b, k.a
-            self.ports += k.a_port, k.b_port
-            self.delays += [math.ceil(k.delay_ms / TICK_MS) * TICK_MS] * 2
-            looks = frozenset([(k.a, k.a_port), (k.b, k.b_port)]), k.delay_ms, k.cost
-            self.failures += [first_alike.setdefault(looks, number)] * 2
-            self.leaving[k.a].append(2 * number)
-            self.leaving[k.b].append(2 * number + 1)
-        self._fastest: dict[int, Way | None] = {}
-
-    def fastest_round(self, arc: int) -> Way | None:
-        if arc not in self._fastest:
-            way = self._fastest[arc] = self.way_round(arc, lambda _: True)
-            self._fastest[arc ^ 1] = way and tuple(step ^ 1 for step in reversed(way))
-        return self._fastest[arc]
-
-    def way_round(self, arc: int, is_open: Callable[[int], bool]) -> Way | None:
-        """Dijkstra's search, which stops at the arc's head. Of equally fast ways it takes that of fewest links."""
-        heads, delays, goal = self.heads, self.delays, self.heads[arc]
-        waiting: list[tuple[float, int, Way, str]] = [(0.0, 0, (), self.tails[arc])]
-        settled = set()
-        while waiting:
-            delay, links, way, switch = heapq.heappop(waiting)
-            if switch == goal:
-                return way
-            if switch not in settled:
-                settled.add(switch)
-                for step in self.leaving[switch]:
-                    if heads[step] not in settled and step != arc and is_open(step):
-                        heapq.heappush(waiting, (delay + delays[step], links + 1, (*way, step), heads[step]))
-        return None
-
-    def added_ms(self, arc: int, way: Way | None) -> float:
-        """How much later the stream reaches the arc's head by this way. A way that is quicker counts as 0."""
-        return math.inf if way is None else max(sum(self.delays[step] for step in way) - self.delays[arc], 0.0)
-
-
-wiring_of = per_fabric(Wiring)
 
 
 class Detours:
@@ -101,7 +45,18 @@ class Detours:
 
     def least_added_ms(self, arc: int) -> float:
         """What the best way round would add if the tree and its other detours took no room."""
-        return self.wiring.added_ms(arc, Placement(self, (), None).find(Crossing(arc, 0)))
+        way = Placement(self, (), None).find(Crossing(arc, 0)) if self.is_limited else self.wiring.fastest_round(arc)
+        return self.wiring.added_ms(arc, way)
+
+    def least_added_by_arc(self) -> Array:
+        """`least_added_ms` of every arc. Limits are looked at only where the fastest way round comes near one."""
+        wiring = self.wiring
+        added_ms = wiring.added_by_arc(np.zeros(len(wiring.tails), np.bool_))
+        if spent := self._spent_switches():
+            shunned = np.array([not spent.isdisjoint(ends) for ends in zip(wiring.tails, wiring.heads, strict=True)])
+            doubtful = np.flatnonzero(wiring.added_by_arc(shunned) != added_ms)
+            added_ms[doubtful] = list(map(self.least_added_ms, doubtful.tolist()))
+        return added_ms
 
     def obstacle(self, arc: int) -> str | None:
         """What rules out every detour round this arc, whatever room there is."""
@@ -111,6 +66,15 @@ class Detours:
         if tail in self.limits.without_failover:
             return f"switch {tail} has no fast-failover groups"
         return next((f"switch {end} cannot be written" for end in (tail, head) if end in self.limits.frozen), None)
+
+    def _spent_switches(self) -> set[str]:
+        """Those that may lack something even for a single detour."""
+        limits, mbps = self.limits, self._mbps
+        rooms = [*limits.nodes.items(), *limits.failovers.items()]
+        rooms += [(switch, room) for (switch, _), room in limits.crossings.items()]
+        rooms += [(switch, room) for (switch, _), by in limits.crossings_in_failure.items() for room in by.values()]
+        rooms += [(k.a, streams(k.capacity_mbps, mbps)) for k in self._links if mbps and k.capacity_mbps]
+        return {switch for switch, room in rooms if room < 1} | limits.frozen | limits.without_failover
 
 
 class Placement:
@@ -132,11 +96,8 @@ class Placement:
 
     def find(self, crossing: Crossing) -> Way | None:
         """The fastest way round that there is room for."""
-        fastest = self._wiring.fastest_round(crossing.arc)
-        if fastest is None or not self._can_turn(crossing):
+        if not self._can_turn(crossing):
             return None
-        if all(self._is_open(crossing, step) for step in fastest):
-            return fastest
         return self._wiring.way_round(crossing.arc, lambda step: self._is_open(crossing, step))
 
     def fits(self, crossing: Crossing, way: Way) -> bool:
@@ -145,12 +106,15 @@ class Placement:
     def take(self, crossing: Crossing, way: Way) -> None:
         wiring, (arc, stage) = self._wiring, crossing
         self.ways[crossing] = way
+        for step in way:
+            self._tags[step, stage] += 1
+        if not self._detours.is_limited:
+            return
         for switch, groups, failovers in self._groups_at_ends(crossing):
             self._groups[switch] += groups
             self._failovers[switch] += failovers
         for step in way:
             self._detoured[step, wiring.failures[arc]] += 1
-            self._tags[step, stage] += 1
             self._groups[wiring.heads[step]] += step != way[-1]
         self._rejoined.add((wiring.heads[arc], stage))
         self._guarded[wiring.tails[arc], stage] += 1

@@ -1,26 +1,31 @@
 """Protect a plan, whichever algorithm made it."""
 
 import math
-import random
-from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from forestcast.errors import Infeasible, Unprotected
 from forestcast.planning.admission import Quota, frozen_nodes, full_arcs, overdrawn
 from forestcast.planning.compiled import Array
+from forestcast.planning.graph import ROOT, arcs_of
 from forestcast.planning.labels import NONE
 from forestcast.planning.limits import Limits
 from forestcast.planning.problem import Candidate
-from forestcast.planning.protection.detours import Crossing, Detours, Placement, Way
-from forestcast.planning.protection.search import START, Forest, Goal, Reach, Search, arcs_to
-from forestcast.planning.protection.trees import Mender, Paths, forest_of, is_protected
+from forestcast.planning.protection.detours import Crossing, Detours, Placement
+from forestcast.planning.protection.search import Search, new_search
+from forestcast.planning.protection.trees import GOAL, mend, safest_path
+from forestcast.planning.protection.wiring import Way
 from forestcast.planning.request import Request
 from forestcast.planning.result import Delivery, Detour, Hop, Plan
 from forestcast.planning.stages import StageGraph, tidy
+
+_WORK_PER_DETOUR = 20
+"""What a search is charged for each detour that is placed to judge one of its trees."""
 
 
 def protect(
@@ -41,22 +46,42 @@ def protect(
     receivers that are left without. The search is a heuristic, whose work is in proportion to the request's `effort`.
     """
     protector = _Protector(stages, request, limits, quotas, mbps, previous)
-    paths = protector.paths_of(parents)
-    exposed = protector.exposed(paths) or ()
-    goals = protector.goals
-    fixed = {goal for goal, stays in zip(goals, () if kept is None else kept, strict=False) if stays}
-    mender = Mender(protector.search, Counter(goals), fixed.difference(exposed), protector.rng, request.effort)
-    if exposed:
-        # Placing every trial's detours is slow, and only needed where they compete for room.
-        hoped = mender.mend(paths, protector.exposed_at_best)
-        paths = min(hoped, paths, key=lambda paths: len(protector.exposed(paths) or ()))
-        if protector.exposed(paths) != protector.exposed_at_best(paths):
-            paths = mender.mend(paths, protector.exposed)
-    plan = protector.to_plan(previous.algorithm if previous else request.algorithm, paths)
+    cover = protector.cover(parents)
+    if cover.exposed.any():
+        cover = protector.mended(cover, kept)
+    plan = protector.to_plan(previous.algorithm if previous else request.algorithm, cover)
     if request.protection == "required" and not all(receiver.protected for receiver in plan.receivers):
-        pairs = zip(plan.receivers, goals, strict=True)
-        raise Infeasible([protector.refusal(r, goal, mender.safest(goal)) for r, goal in pairs if not r.protected])
+        pairs = zip(plan.receivers, protector.goal_of, strict=True)
+        raise Infeasible([protector.refusal(receiver, goal) for receiver, goal in pairs if not receiver.protected])
     return plan
+
+
+class _Goal(NamedTuple):
+    """The receivers that have one node and one deadline."""
+
+    node: int
+    deadline: float
+
+
+class _Route(NamedTuple):
+    """How the stream comes to a node."""
+
+    arrival: float
+    crossings: tuple[Crossing, ...]
+
+
+class _Cover(NamedTuple):
+    """A tree with its detours."""
+
+    parents: Array
+    routes: dict[_Goal, _Route]
+    crossings: list[Crossing]
+    """In the order of the plan's links."""
+    placement: Placement
+    exposed: Array
+    """A mask of the goals that are unprotected."""
+    exposed_at_best: Array
+    """Of those that would be even if no detour were in another's way."""
 
 
 class _Protector:
@@ -71,90 +96,126 @@ class _Protector:
         mbps: float | None,
         previous: Plan | None,
     ) -> None:
-        self._stages, self._quotas = stages, quotas
+        self._stages, self._request, self._quotas = stages, request, quotas
         self._detours = Detours(stages.problem.network, limits, mbps)
         self._wiring, self._size = self._detours.wiring, len(stages.fabric.arcs)
         self._least_added_ms = cache(self._detours.least_added_ms)
+        self._hop = cache(stages.hop)
         self._old_ways = self._ways_of(previous) if previous else {}
-        self.goals = list(map(Goal, stages.receiver_nodes.tolist(), stages.receiver_deadlines.tolist()))
-        self.rng = random.Random(request.seed)
-        frozen, arcs = frozen_nodes(stages, limits), stages.graph.arcs
-        banned = full_arcs(stages, quotas) | frozen[arcs["head"]] | frozen[arcs["tail"]]
-        self.search = Search(stages.graph, banned, cache(self._failure_of), self.rng)
+        self.goal_of = list(map(_Goal, stages.receiver_nodes.tolist(), stages.receiver_deadlines.tolist()))
+        """For each receiver."""
+        self._goals = Counter(self.goal_of)
 
-    def paths_of(self, parents: Array) -> Paths:
-        forest, ways_in = {START.node: START}, parents.tolist()
-        for node, _ in self.goals:
-            arcs = []
-            while node not in forest:
-                arcs.append(ways_in[node])
-                node = self.search.tails[arcs[-1]]
-            for arc in reversed(arcs):
-                forest[self.search.heads[arc]] = self.search.extend(forest[self.search.tails[arc]], arc)
-        return {goal: forest[goal.node] for goal in self.goals}
+    def cover(self, parents: Array) -> _Cover:
+        routes = self._routes(parents, self._goals)
+        crossings = list({crossing: None for route in routes.values() for crossing in route.crossings})
+        least_ms = {crossing: self._least_added_ms(crossing.arc) for crossing in crossings}
+        at_best = self._exposed(routes, least_ms)
+        placement = self._placed(parents, routes, at_best)
+        added_ms = {crossing: self._wiring.added_ms(crossing.arc, way) for crossing, way in placement.ways.items()}
+        as_hoped = all(added_ms.get(crossing, math.inf) == ms for crossing, ms in least_ms.items())
+        exposed = at_best if as_hoped else self._exposed(routes, added_ms)
+        return _Cover(parents, routes, crossings, placement, exposed, at_best)
 
-    def exposed_at_best(self, paths: Paths) -> Collection[Goal] | None:
-        """The goals that are unprotected even if no detour is in another's way. None if the tree breaks a quota."""
-        if self._quotas and overdrawn(self._quotas, self._parents(forest_of(paths.values()))):
-            return None
-        return [goal for goal, reach in paths.items() if not is_protected(goal, reach)]
+    def mended(self, cover: _Cover, kept: Array | None) -> _Cover:
+        """With no more receivers unprotected."""
+        search, effort = self._search, self._request.effort
+        staying = {goal for goal, stays in zip(self.goal_of, () if kept is None else kept, strict=False) if stays}
+        rows = zip(self._goals.items(), cover.exposed.tolist(), cover.exposed_at_best.tolist(), strict=True)
+        goals = np.array(
+            [
+                (*goal, weight, goal in staying and not exposed, at_best, at_best and not safest_path(search, *goal), 0)
+                for (goal, weight), exposed, at_best in rows
+            ],
+            GOAL,
+        )
+        # Placing every trial's detours is slow, and only needed where they compete for room.
+        hoped = mend(search, goals, cover.parents, self._judged_at_best, effort)
+        if hoped is not cover.parents:
+            cover = min(self.cover(hoped), cover, key=lambda cover: goals["weight"] @ cover.exposed)
+        if (cover.exposed != cover.exposed_at_best).any():
+            goals["exposed"] = cover.exposed
+            cover = self.cover(mend(search, goals, cover.parents, self._judged, effort))
+        return cover
 
-    def exposed(self, paths: Paths) -> Collection[Goal] | None:
-        if (at_best := self.exposed_at_best(paths)) is None or not self._detours.is_limited:
-            return at_best
-        ways = self._placed(paths).ways
-        added_ms = {crossing: self._wiring.added_ms(crossing.arc, way) for crossing, way in ways.items()}
-        self.search.work += 20 * len(ways)
-        return [
-            goal
-            for goal, reach in paths.items()
-            if reach.arrival + self._worst_failure(reach, added_ms)[0] > goal.deadline
-        ]
-
-    def to_plan(self, algorithm: str, paths: Paths) -> Plan:
-        forest, placement = forest_of(paths.values()), self._placed(paths)
-        plan = self._stages.to_plan(algorithm, self._parents(forest))
-        detours = {crossing: self._detour(crossing, way) for crossing, way in placement.ways.items()}
+    def to_plan(self, algorithm: str, cover: _Cover) -> Plan:
+        plan, ways = self._stages.to_plan(algorithm, cover.parents), cover.placement.ways
+        detours = {each: self._detour(each, ways[each]) for each in cover.crossings if each in ways}
         added_ms = {crossing: detour.delay_ms - detour.hop.delay_ms for crossing, detour in detours.items()}
         receivers = []
-        for receiver, goal in zip(plan.receivers, self.goals, strict=True):
-            most_ms, crossing = self._worst_failure(paths[goal], added_ms)
+        for receiver, goal in zip(plan.receivers, self.goal_of, strict=True):
+            most_ms, crossing = self._worst_failure(cover.routes[goal], added_ms)
             worst_ms, cause = tidy(receiver.delay_ms + most_ms), None
             if most_ms == math.inf:
-                bare = [each for each in self._crossings_to(paths[goal]) if each not in detours]
+                bare = [each for each in cover.routes[goal].crossings if each not in detours]
                 # A link that has no way round at all is the one to name: nothing else would help.
                 crossing = min(bare, key=lambda each: self._wiring.fastest_round(each.arc) is not None)
-                cause = placement.cause(crossing)
+                cause = cover.placement.cause(crossing)
             link = crossing and self._ends(crossing)
             receivers.append(replace(receiver, worst_delay_ms=None if cause else worst_ms, weak_link=link, gap=cause))
-        order = {hop: place for place, hop in enumerate(plan.links)}
-        in_order = tuple(sorted(detours.values(), key=lambda detour: order[detour.hop]))
-        return replace(plan, receivers=tuple(receivers), detours=in_order)
+        return replace(plan, receivers=tuple(receivers), detours=tuple(detours.values()))
 
-    def refusal(self, receiver: Delivery, goal: Goal, safest: Reach | None) -> Unprotected:
+    def refusal(self, receiver: Delivery, goal: _Goal) -> Unprotected:
         """If no path at all would do, the safest says what bound would. Else the best tree found does."""
         link, worst_ms, gap = receiver.weak_link, receiver.worst_delay_ms, receiver.gap
-        if safest is not None and not is_protected(goal, safest):
-            crossings = self._crossings_to(safest)
-            _, crossing = self._worst_failure(safest, {each: self._least_added_ms(each.arc) for each in crossings})
-            access_ms = self._stages.problem.receivers[receiver.name].delay_ms
-            worst_ms = tidy(round(safest.arrival + safest.penalty + access_ms, 6))
+        if (safest := safest_path(self._search, goal.node)) and safest.worst_ms > goal.deadline:
+            route = self._routes(safest.parents, [goal])[goal]
+            _, crossing = self._worst_failure(route, {each: self._least_added_ms(each.arc) for each in route.crossings})
+            worst_ms = tidy(round(safest.worst_ms + self._stages.problem.receivers[receiver.name].delay_ms, 6))
             link, gap = crossing and self._ends(crossing), None
         assert link is not None
         return Unprotected(receiver.name, receiver.bound_ms, worst_ms, link, gap)
 
-    def _placed(self, paths: Paths) -> Placement:
+    @cached_property
+    def _search(self) -> Search:
+        stages, copies = self._stages, len(self._stages.stages)
+        frozen, arcs = frozen_nodes(stages, self._detours.limits), stages.graph.arcs
+        banned = full_arcs(stages, self._quotas) | frozen[arcs["head"]] | frozen[arcs["tail"]]
+        failures, added_ms = np.tile(self._wiring.failures, copies), np.tile(self._detours.least_added_by_arc(), copies)
+        return new_search(stages.graph, banned, failures, added_ms, self._request.seed)
+
+    def _judged_at_best(self, parents: Array, exposed_at_best: Array) -> Array | None:
+        return None if overdrawn(self._quotas, parents) else exposed_at_best
+
+    def _judged(self, parents: Array, _: Array) -> Array | None:
+        if overdrawn(self._quotas, parents):
+            return None
+        cover = self.cover(parents)
+        self._search.queue.tally["work"] += _WORK_PER_DETOUR * len(cover.placement.ways)
+        return cover.exposed
+
+    def _routes(self, parents: Array, goals: Iterable[_Goal]) -> dict[_Goal, _Route]:
+        arcs = self._stages.graph.arcs[numbers := arcs_of(parents)]
+        rows = zip(numbers.tolist(), arcs["tail"].tolist(), arcs["delay"].tolist(), strict=True)
+        ways_in, known, routes = dict(zip(arcs["head"].tolist(), rows, strict=True)), {ROOT: _Route(0.0, ())}, {}
+        for goal in goals:
+            node, new = goal.node, []
+            while node not in known:
+                new.append(node)
+                node = ways_in[node][1]
+            for node in reversed(new):
+                arc, tail, delay = ways_in[node]
+                crossed = (self._crossing(arc),) if arc < self._stages.link_arcs else ()
+                known[node] = _Route(known[tail].arrival + delay, known[tail].crossings + crossed)
+            routes[goal] = known[goal.node]
+        return routes
+
+    def _exposed(self, routes: Mapping[_Goal, _Route], added_ms: Mapping[Crossing, float]) -> Array:
+        worst = [route.arrival + self._worst_failure(route, added_ms)[0] for route in routes.values()]
+        return np.array(worst) > [goal.deadline for goal in routes]
+
+    def _placed(self, parents: Array, routes: Mapping[_Goal, _Route], exposed: Array) -> Placement:
         """Old detours first, and then those of the links whose receivers have least time to spare."""
-        wiring, forest = self._wiring, forest_of(paths.values())
+        wiring = self._wiring
         spare_ms: dict[Crossing, float] = {}
-        for goal, reach in paths.items():
-            crossings = self._crossings_to(reach)
-            times = Counter(wiring.failures[arc] for arc, _ in crossings)
-            left_ms = goal.deadline - reach.arrival if is_protected(goal, reach) else math.inf
-            for crossing in crossings:
-                share_ms = left_ms / times[wiring.failures[crossing.arc]]
-                spare_ms[crossing] = min(share_ms, spare_ms.get(crossing, share_ms))
-        switches = [self._switch_of(reach.arc) for reach in forest.values()] if self._detours.limits.nodes else None
+        for (goal, (arrival, crossings)), is_exposed in zip(routes.items(), exposed.tolist(), strict=True):
+            failures = [wiring.failures[arc] for arc, _ in crossings]
+            left_ms = math.inf if is_exposed else goal.deadline - arrival
+            for crossing, failure in zip(crossings, failures, strict=True):
+                share_ms = left_ms / failures.count(failure)
+                if share_ms <= spare_ms.get(crossing, share_ms):
+                    spare_ms[crossing] = share_ms
+        switches = map(self._switch_of, arcs_of(parents).tolist()) if self._detours.limits.nodes else None
         placement = Placement(self._detours, spare_ms, switches)
         for crossing, old in self._old_ways.items():
             if crossing in spare_ms and placement.fits(crossing, old):
@@ -168,29 +229,19 @@ class _Protector:
                 placement.take(crossing, way)
         return placement
 
-    def _worst_failure(self, reach: Reach, added_ms: Mapping[Crossing, float]) -> tuple[float, Crossing | None]:
-        """The most that one failure adds on a path, and a crossing of that link."""
-        totals: dict[int, float] = defaultdict(float)
-        crossing_of: dict[int, Crossing] = {}
-        for crossing in self._crossings_to(reach):
-            failure = self._wiring.failures[crossing.arc]
-            totals[failure] += added_ms.get(crossing, math.inf)
-            crossing_of.setdefault(failure, crossing)
+    def _worst_failure(self, route: _Route, added_ms: Mapping[Crossing, float]) -> tuple[float, Crossing | None]:
+        """The most that one failure adds on a route, and a crossing of that link."""
+        totals: dict[int, float] = {}
+        failures = [self._wiring.failures[arc] for arc, _ in route.crossings]
+        for crossing, failure in zip(route.crossings, failures, strict=True):
+            totals[failure] = totals.get(failure, 0.0) + added_ms.get(crossing, math.inf)
         if not totals:
             return 0.0, None
         failure = max(totals, key=totals.__getitem__)
-        return max(totals[failure], 0.0), crossing_of[failure]
-
-    def _failure_of(self, arc: int) -> tuple[int, float] | None:
-        if arc >= self._stages.link_arcs:
-            return None
-        return self._wiring.failures[arc % self._size], self._least_added_ms(arc % self._size)
+        return max(totals[failure], 0.0), route.crossings[failures.index(failure)]
 
     def _crossing(self, arc: int) -> Crossing:
         return Crossing(arc % self._size, self._stages.stages[arc // self._size])
-
-    def _crossings_to(self, reach: Reach) -> list[Crossing]:
-        return [self._crossing(arc) for arc in arcs_to(reach) if arc < self._stages.link_arcs]
 
     def _ends(self, crossing: Crossing) -> tuple[str, str]:
         return self._wiring.tails[crossing.arc], self._wiring.heads[crossing.arc]
@@ -203,18 +254,9 @@ class _Protector:
         assert not isinstance(part, Hop)
         return part.server.switch if isinstance(part, Candidate) else part.switch
 
-    def _parents(self, forest: Forest) -> Array:
-        parents = np.full(len(self._stages.graph.deadline), NONE, np.int64)
-        parents[list(forest)] = [reach.arc for reach in forest.values()]
-        return parents
-
     def _detour(self, crossing: Crossing, way: Way) -> Detour:
-        def hop(arc: int) -> Hop:
-            part = self._stages.meaning(self._stages.stages.index(crossing.stage) * self._size + arc)
-            assert isinstance(part, Hop)
-            return part
-
-        return Detour(hop(crossing.arc), tuple(map(hop, way)))
+        first = self._stages.stages.index(crossing.stage) * self._size
+        return Detour(self._hop(first + crossing.arc), tuple([self._hop(first + step) for step in way]))
 
     def _ways_of(self, plan: Plan) -> dict[Crossing, Way]:
         """The plan's detours whose links are all still there."""

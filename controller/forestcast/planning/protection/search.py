@@ -1,47 +1,48 @@
-"""Paths in the stage graph that stay timely whichever one link fails.
+"""A tree in the stage graph, and paths to it that stay timely whichever one link fails.
 
 A failure delays a receiver by what the link's detour adds, once for each time that its path crosses the link. So a
 path's worst case is its delay plus the greatest such sum, its *penalty*, and depends on nothing else in the tree.
 """
 
-import heapq
-import math
-import random
-from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from forestcast.planning.compiled import Array
-from forestcast.planning.graph import ROOT, Graph
+import numpy as np
+
+from forestcast.planning.compiled import Array, kernel, records, step
+from forestcast.planning.graph import ROOT, Graph, queue_for
+from forestcast.planning.labels import NONE, Queue, clear, pop, push
+from forestcast.planning.moves import roll
 
 _MOST_LABELS = 24
 """At one node. It bounds the work where costs and delays trade off in very many ways."""
 
-
-class Goal(NamedTuple):
-    """The receivers that have one node and one deadline."""
-
-    node: int
-    deadline: float
-
-
-class Reach(NamedTuple):
-    """How the stream comes to a node. Each refers to the one above it, so it stands for the whole path."""
-
-    node: int
-    arc: int
-    above: "Reach | None"
-    cost: float
-    """Of the last arc."""
-    arrival: float
-    exposure: Mapping[int, float]
-    """What each failure on the path would add."""
-    penalty: float
+_ARC = records(
+    tail=np.int64, head=np.int64, cost=np.float64, delay=np.float64, failure=np.int64, added=np.float64, banned=np.bool_
+)
+"""`failure` is the one that takes the arc, and `added` is what its detour adds."""
+_NODE = records(
+    first=np.int64,
+    end=np.int64,
+    earliest=np.float64,
+    deadline=np.float64,
+    parent=np.int64,
+    arrival=np.float64,
+    penalty=np.float64,
+    rival=np.int64,
+)
+"""Its arcs are `entering[first:end]`. Off the tree its `arrival` is infinite. `rival` is the last label taken there."""
+_TRAIL = records(cost=np.float64, price=np.float64, latest=np.float64, penalty=np.float64, rival=np.int64)
+"""The rest of a label: its true and seeming cost, the latest arrival at its node, and the one taken there before."""
 
 
-START = Reach(ROOT, -1, None, 0.0, 0.0, {}, 0.0)
-
-Forest = dict[int, Reach]
-"""A tree, by node."""
+class Search(NamedTuple):
+    arcs: Array
+    nodes: Array
+    entering: Array
+    queue: Queue
+    """Its `work` counts steps, so that a budget gives the same plan on any machine."""
+    trails: Array
+    dice: Array
 
 
 class Aim(NamedTuple):
@@ -54,101 +55,139 @@ class Aim(NamedTuple):
     patience: int = 1
     """A partial path is dropped once this many others are as good. One that seems no better may yet be, by not
     crossing a link that the way to the server needs too."""
+    taboo: tuple[int, int] = (NONE, NONE)
+    """Arcs that it may not take."""
 
 
-class Search:
-    def __init__(
-        self, graph: Graph, banned: Array, failure_of: Callable[[int], tuple[int, float] | None], rng: random.Random
-    ) -> None:
-        """`failure_of(arc)` gives the failure that takes an arc and what its detour adds, or None if it is no link."""
-        self.tails, self.heads = graph.arcs["tail"].tolist(), graph.arcs["head"].tolist()
-        self._costs, self._delays = graph.arcs["cost"].tolist(), graph.arcs["delay"].tolist()
-        self._earliest, self._deadline = graph.earliest.tolist(), graph.deadline.tolist()
-        self._first, self._entering = graph.entering.first.tolist(), graph.entering.arcs.tolist()
-        self._banned, self._failure_of, self._rng = banned.tolist(), failure_of, rng
-        self.work = 0
-        """Counts steps, so that a budget gives the same plan on any machine."""
+def new_search(graph: Graph, banned: Array, failures: Array, added_ms: Array, seed: int) -> Search:
+    """`failures` and `added_ms` are of the first arcs, which are the links. The tree is the root alone."""
+    arcs, nodes, queue = np.zeros(len(graph.arcs), _ARC), np.zeros(len(graph.deadline), _NODE), queue_for(graph)
+    for field in ("tail", "head", "cost", "delay"):
+        arcs[field] = graph.arcs[field]
+    arcs["banned"], arcs["failure"] = banned, NONE
+    arcs["failure"][: len(failures)], arcs["added"][: len(failures)] = failures, added_ms
+    nodes["first"], nodes["end"] = graph.entering.first[:-1], graph.entering.first[1:]
+    nodes["earliest"], nodes["deadline"] = graph.earliest, graph.deadline
+    fell(nodes)
+    return Search(arcs, nodes, graph.entering.arcs, queue, np.empty(len(queue.labels), _TRAIL), np.array([seed]))
 
-    def extend(self, above: Reach, arc: int) -> Reach:
-        exposure, penalty = self._exposed(above.exposure, above.penalty, arc)
-        arrival = above.arrival + self._delays[arc]
-        return Reach(self.heads[arc], arc, above, self._costs[arc], arrival, exposure, penalty)
 
-    def path(
-        self,
-        forest: Forest,
-        node: int,
-        worst: float,
-        aim: Aim,
-        allowance: float = math.inf,
-        taboo: Collection[int] = (),
-    ) -> Reach | None:
-        """A way from the forest to `node` whose worst case is at most `worst`, and which costs at most `allowance`.
+@kernel
+def fell(nodes: Array) -> None:
+    """Leave only the root."""
+    for number in range(len(nodes)):
+        node = nodes[number]
+        node.parent, node.arrival, node.penalty = NONE, 0.0 if number == ROOT else np.inf, 0.0
 
-        It is timely for every terminal that it passes. The search is A*, backwards from the node, on labels that
-        nothing beats in both delay and worst case.
-        """
-        if node in forest:
-            return forest[node] if forest[node].arrival + forest[node].penalty <= worst else None
-        tails, costs, delays, earliest = self.tails, self._costs, self._delays, self._earliest
-        thrift, haste, noise, patience = aim
-        haste *= worst < math.inf
-        taken: dict[int, list[tuple[float, float]]] = {}
-        # Key, arcs and nodes; then true and seeming cost, delay, the latest arrival, exposure and penalty.
-        waiting: list[tuple[float, tuple[int, ...], tuple[int, ...], float, float, float, float, Mapping, float]]
-        waiting = [(0.0, (), (node,), 0.0, 0.0, 0.0, self._deadline[node], {}, 0.0)]
-        while waiting:
-            _, arcs, nodes, cost, price, delay, latest, exposure, penalty = heapq.heappop(waiting)
-            if (reach := forest.get(here := nodes[-1])) is not None:
-                for arc in reversed(arcs):
-                    reach = self.extend(reach, arc)
-                return reach
-            rivals, risk = taken.setdefault(here, []), delay + penalty if worst < math.inf else 0.0
-            if rivals and (len(rivals) >= _MOST_LABELS or sum(d <= delay and r <= risk for d, r in rivals) >= patience):
+
+@step
+def hang(arcs: Array, nodes: Array, number: int) -> None:
+    """Add an arc whose tail is in the tree."""
+    arc = arcs[number]
+    node, above = nodes[arc.head], nodes[arc.tail]
+    node.parent, node.arrival = number, above.arrival + arc.delay
+    node.penalty = max(above.penalty, _added_above(arcs, nodes, arc.head, arc.failure))
+
+
+@kernel
+def attach(search: Search, goal: int, worst: float, aim: Aim, allowance: float) -> float:
+    """Add a path to `goal` whose worst case is at most `worst`, and which costs at most `allowance`.
+
+    Returns its cost, or infinity if none is found. It is timely for every terminal that it passes. The search is A*,
+    backwards from the goal, on labels that nothing beats in both delay and worst case.
+    """
+    arcs, nodes, entering, queue, trails, dice = search
+    labels, tally, careful = queue.labels, queue.tally[0], worst < np.inf
+    if nodes[goal].arrival < np.inf:
+        return 0.0 if nodes[goal].arrival + nodes[goal].penalty <= worst else np.inf
+    clear(queue)
+    trails[0].cost, trails[0].price, trails[0].latest, trails[0].penalty = 0.0, 0.0, nodes[goal].deadline, 0.0
+    push(queue, goal, 0.0, 0.0, NONE, NONE)
+    while tally.waiting:
+        index = pop(queue)
+        label, trail = labels[index], trails[index]
+        here, seen = nodes[label.node], queue.seen[label.node]
+        if here.arrival < np.inf:
+            while label.arc != NONE:
+                hang(arcs, nodes, label.arc)
+                label = labels[label.previous]
+            return trail.cost
+        trail.rival = here.rival if seen.taken else NONE
+        if seen.taken >= _MOST_LABELS or _as_good(labels, trails, index) >= aim.patience:
+            continue
+        here.rival, seen.taken = index, seen.taken + 1
+        for place in range(here.first, here.end):
+            tally.work += 1
+            number = entering[place]
+            arc, tail = arcs[number], nodes[arcs[number].tail]
+            if trail.cost + arc.cost > allowance or tally.made == len(labels):
+                break
+            arrival = tail.arrival if tail.arrival < np.inf else tail.earliest
+            latest, delay = min(trail.latest - arc.delay, tail.deadline), label.time + arc.delay
+            if arrival > latest or arrival + delay + trail.penalty > worst:
                 continue
-            rivals.append((delay, risk))
-            for arc in self._entering[self._first[here] : self._first[here + 1]]:
-                self.work += 1
-                if cost + costs[arc] > allowance:
-                    break
-                reach = forest.get(tail := tails[arc])
-                arrival = earliest[tail] if reach is None else reach.arrival
-                by, later = min(latest - delays[arc], self._deadline[tail]), delay + delays[arc]
-                if arrival > by or arrival + later + penalty > worst or tail in nodes:
-                    continue
-                if self._banned[arc] or arc in taboo:
-                    continue
-                exposed, most = self._exposed(exposure, penalty, arc)
-                if reach is not None:
-                    twice = (added + reach.exposure[key] for key, added in exposed.items() if key in reach.exposure)
-                    most = max(most, reach.penalty, *twice)
-                if (least := arrival + later + most) <= worst:
-                    seeming = price + costs[arc] * (1 - noise * self._rng.random() if noise else 1)
-                    key = thrift * seeming + (haste and haste * least)
-                    label = key, (*arcs, arc), (*nodes, tail), cost + costs[arc], seeming, later, by, exposed, most
-                    heapq.heappush(waiting, label)
-        return None
-
-    def _exposed(self, exposure: Mapping[int, float], penalty: float, arc: int) -> tuple[Mapping[int, float], float]:
-        if (found := self._failure_of(arc)) is None:
-            return exposure, penalty
-        failure, added = found
-        added += exposure.get(failure, 0.0)
-        return {**exposure, failure: added}, added if added > penalty else penalty
+            if arc.banned or number == aim.taboo[0] or number == aim.taboo[1] or _visits(labels, index, arc.tail):
+                continue
+            penalty = max(trail.penalty, _penalty(arcs, nodes, labels, index, number)) if careful else 0.0
+            if arrival + delay + penalty <= worst:
+                new = trails[tally.made]
+                new.cost, new.latest, new.penalty = trail.cost + arc.cost, latest, penalty
+                new.price = trail.price + arc.cost * (1 - aim.noise * roll(dice))
+                key = aim.thrift * new.price + aim.haste * (arrival + delay + penalty)
+                push(queue, arc.tail, key, delay, number, index)
+    return np.inf
 
 
-def arcs_to(reach: Reach) -> list[int]:
-    """From the root."""
-    arcs = []
-    while reach.above is not None:
-        arcs.append(reach.arc)
-        reach = reach.above
-    return arcs[::-1]
+@step
+def _as_good(labels: Array, trails: Array, index: int) -> int:
+    """How many of a label's rivals are as quick, also at worst."""
+    count, rival, delay, penalty = 0, trails[index].rival, labels[index].time, trails[index].penalty
+    while rival != NONE:
+        count += labels[rival].time <= delay and labels[rival].time + trails[rival].penalty <= delay + penalty
+        rival = trails[rival].rival
+    return count
 
 
-def grow(forest: Forest, reach: Reach) -> float:
-    """Add a path to the forest. Returns the cost of what was new."""
-    cost = 0.0
-    while reach.above is not None and reach.node not in forest:
-        forest[reach.node], cost, reach = reach, cost + reach.cost, reach.above
-    return cost
+@step
+def _visits(labels: Array, index: int, node: int) -> bool:
+    while index != NONE and labels[index].node != node:
+        index = labels[index].previous
+    return index != NONE
+
+
+@step
+def _penalty(arcs: Array, nodes: Array, labels: Array, index: int, number: int) -> float:
+    """Of the path that goes by the tree, if an arc starts there, then by the arc, and then by a label.
+
+    The failures that only the label meets are left out.
+    """
+    arc, node = arcs[number], arcs[number].tail
+    most = _added_above(arcs, nodes, node, arc.failure) + arc.added + _added_below(arcs, labels, index, arc.failure)
+    most = max(most, nodes[node].penalty)
+    while nodes[node].parent != NONE:
+        crossed = arcs[nodes[node].parent]
+        below = _added_below(arcs, labels, index, crossed.failure)
+        if below > 0:
+            most = max(most, _added_above(arcs, nodes, node, crossed.failure) + below)
+        node = crossed.tail
+    return most
+
+
+@step
+def _added_below(arcs: Array, labels: Array, index: int, failure: int) -> float:
+    """What a failure adds on a label's path."""
+    added = 0.0
+    while labels[index].arc != NONE:
+        arc = arcs[labels[index].arc]
+        added, index = added + (arc.added if arc.failure == failure else 0.0), labels[index].previous
+    return added
+
+
+@step
+def _added_above(arcs: Array, nodes: Array, node: int, failure: int) -> float:
+    """What a failure adds on the tree's path to a node."""
+    added = 0.0
+    while nodes[node].parent != NONE:
+        arc = arcs[nodes[node].parent]
+        added, node = added + (arc.added if arc.failure == failure else 0.0), arc.tail
+    return added
