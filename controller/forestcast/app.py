@@ -20,7 +20,7 @@ from forestcast.cluster.config import ClusterConfig
 from forestcast.cluster.leadership import Leadership
 from forestcast.control.controller import Controller
 from forestcast.control.storage.sqlite import SqliteStore
-from forestcast.control.storage.store import Store
+from forestcast.control.storage.store import Records, Store
 from forestcast.dispatcher import Dispatcher
 from forestcast.errors import ForestcastError, InvalidInput
 from forestcast.gc_policy import Collector
@@ -50,6 +50,7 @@ class Forestcast(runtime.App):
         self._cleanup = contextlib.ExitStack()
         self._failure: ForestcastError | None = None
         self._has_stopped = False
+        self._core: Controller | None = None
         atexit.register(self._exit_at_once)
         try:
             self._assemble()
@@ -69,6 +70,7 @@ class Forestcast(runtime.App):
         self._loop.workers.start()  # They warm up while a large store is read.
         self._cleanup.callback(self._loop.workers.close)
         if store:
+            self.prepare(store)
             self.lead(store)
         self._api = ApiServer(
             _api_config(settings), self._loop, (lambda: election.leadership) if election else Leadership
@@ -82,9 +84,18 @@ class Forestcast(runtime.App):
         if store:
             log.info("state in %s", settings.state_dir)
 
+    def prepare(self, records: Records) -> None:
+        self._core = Controller(records, self._network, self._settings.policy, self._settings.timing, time.time)
+
+    def catch_up(self, changes: Records) -> None:
+        assert self._core is not None
+        self._core.catch_up(changes)
+
     def lead(self, store: Store) -> None:
-        policy, timing = self._settings.policy, self._settings.timing
-        self._loop.lead(Controller(store, self._network, policy, timing, now=time.monotonic(), clock=time.time), store)
+        core, self._core = self._core, None
+        assert core is not None
+        core.start(time.monotonic())
+        self._loop.lead(core, store)
 
     def stand_down(self) -> None:
         self._loop.stand_down()

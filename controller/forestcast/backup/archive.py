@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from forestcast.control.controller import Controller
 from forestcast.control.policy import Policy
-from forestcast.control.storage.store import FORMAT_VERSION, Kind, Record, Store, key_order, to_json, too_new
+from forestcast.control.storage.store import FORMAT_VERSION, Kind, Record, Records, key_order, to_json, too_new
 from forestcast.discovery.timing import Timing
 from forestcast.errors import InvalidInput, StoreError
 from forestcast.network.text import decode
@@ -16,7 +16,7 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 _MARK = "forestcast_state"
 
 
-class Archive(Store):
+class Archive(Records):
     """Records as JSON text, which takes a tenth of the memory of their values. `name` is for messages."""
 
     def __init__(self, name: object, texts: Iterable[tuple[str, str, str]]) -> None:
@@ -38,14 +38,8 @@ class Archive(Store):
     def records(self) -> Iterator[Record]:
         return ((kind, key, value) for kind in KINDS for key, value in self.each(kind))
 
-    def write(self, records: Iterable[Record]) -> None:
-        raise StoreError(f"{self._name} is only read")
-
     def damaged(self, why: str) -> StoreError:
         return StoreError(f"{self._name} is damaged: {why}")
-
-    def close(self) -> None:
-        self.texts.clear()
 
     def checksum(self) -> str:
         """Of the values, so that a change of indentation, line ends, encoding or key order does no harm."""
@@ -70,7 +64,7 @@ def parse(data: bytes, name: str) -> Archive:
     try:
         archive = _unwrap(json.loads(decode(data, name)), name)
         archive.probe_key()
-        Controller(archive, None, Policy(), Timing(), now=0, clock=lambda: 0)
+        Controller(archive, None, Policy(), Timing(), clock=lambda: 0)
     except (json.JSONDecodeError, RecursionError) as error:
         raise InvalidInput(f"{name} is damaged: it is cut short, or not JSON ({error})") from None
     except StoreError as error:

@@ -8,7 +8,7 @@ from forestcast.backup.archive import KINDS, Archive
 from forestcast.cluster import layout
 from forestcast.cluster.config import ClusterConfig
 from forestcast.control.storage import sqlite
-from forestcast.control.storage.store import REMOVE, Kind, Record, Store
+from forestcast.control.storage.store import REMOVE, Kind, Record, Records
 from forestcast.errors import Conflict, NotFound
 
 _OF_ANY_STORE: tuple[Kind, ...] = ("meta", "bridge", "snapshot")
@@ -32,7 +32,7 @@ def import_sqlite(archive: Archive, state_dir: Path) -> None:
 
 def export_etcd(config: ClusterConfig) -> Archive:
     from forestcast.cluster.client import Etcd, check_certificates
-    from forestcast.cluster.replica import Replica, damaged
+    from forestcast.cluster.replica import Replica
 
     check_certificates(config)
     with closing(Etcd(config)) as etcd:
@@ -40,10 +40,11 @@ def export_etcd(config: ClusterConfig) -> Archive:
     replica.term()
     if not replica.has_state:
         raise NotFound(f"there is no state in {etcd}; is FORESTCAST_ETCD_PREFIX the controllers'?")
+    records = replica.records()
     try:
-        rows = [(*layout.name_of(path), layout.unpack(packed)) for path, packed in replica.records().items()]
+        rows = [(*layout.name_of(path), layout.unpack(packed)) for path, packed in records.packed.items()]
     except ValueError as error:
-        raise damaged(etcd, f"a record cannot be read: {error}") from error
+        raise records.damaged(f"a record cannot be read: {error}") from error
     return Archive(etcd, rows)
 
 
@@ -52,7 +53,6 @@ def import_etcd(archive: Archive, config: ClusterConfig) -> None:
     from forestcast.cluster.candidate import Candidate
     from forestcast.cluster.client import Etcd, check_certificates
     from forestcast.cluster.replica import Replica
-    from forestcast.cluster.store import EtcdStore
 
     check_certificates(config)
     with closing(Etcd(config)) as etcd:
@@ -60,7 +60,7 @@ def import_etcd(archive: Archive, config: ClusterConfig) -> None:
         in_use = Conflict(f"a controller is using {etcd}; stop them all first")
         if replica.leader is not None:
             raise in_use
-        _require_empty(EtcdStore(etcd, candidate.id, replica), etcd)
+        _require_empty(replica.records(), etcd)
         lease = candidate.enrol()
         try:
             if (store := candidate.campaign(replica)) is None:
@@ -71,7 +71,7 @@ def import_etcd(archive: Archive, config: ClusterConfig) -> None:
             lease.revoke(etcd)
 
 
-def _require_empty(store: Store, place: object) -> None:
+def _require_empty(store: Records, place: object) -> None:
     for kind in KINDS:
         if kind not in _OF_ANY_STORE and next(store.each(kind), None):
             raise Conflict(
@@ -80,6 +80,6 @@ def _require_empty(store: Store, place: object) -> None:
             )
 
 
-def _replacing(store: Store, archive: Archive) -> Iterator[Record]:
+def _replacing(store: Records, archive: Archive) -> Iterator[Record]:
     yield from [(kind, key, REMOVE) for kind in _OF_ANY_STORE for key in store.read(kind)]
     yield from archive.records()

@@ -13,9 +13,10 @@ from forestcast.cluster.client import Compacted, Etcd, check_certificates
 from forestcast.cluster.compaction import Compaction
 from forestcast.cluster.config import ClusterConfig
 from forestcast.cluster.leadership import Leadership
+from forestcast.cluster.records import PROBE_KEY, PackedRecords
 from forestcast.cluster.replica import Replica
 from forestcast.cluster.store import EtcdStore
-from forestcast.control.storage.store import Store, new_probe_key
+from forestcast.control.storage.store import Records, Store, new_probe_key
 from forestcast.errors import ForestcastError, StoreError
 from forestcast.os_thread import OsThread
 
@@ -29,10 +30,15 @@ _Question = tuple[int | None, Callable[[int | None], None]]
 
 
 class Office(Protocol):
-    """What the leader runs."""
+    """What the leader runs, and a standby keeps ready. Reading records raises `StoreError` if one is damaged."""
+
+    def prepare(self, records: Records) -> None:
+        """Read the whole state, in place of any that was read before."""
+
+    def catch_up(self, changes: Records) -> None: ...
 
     def lead(self, store: Store) -> None:
-        """Read the store and begin to act. Raises `StoreError` if it is damaged."""
+        """Begin to act on the state that has been read."""
 
     def stand_down(self) -> None: ...
 
@@ -85,7 +91,7 @@ class Election:
         try:
             while True:
                 self._candidate = candidate = Candidate(self._etcd, url, HUNG_S)
-                store = self._stand_by(candidate)
+                store = self._stand_by(candidate, office)
                 office.lead(store)
                 store.forget()
                 self._know(leading=True, leader_url=url)
@@ -109,9 +115,10 @@ class Election:
                 self._candidate.lease.pulse()
             green.sleep(CHECK_S)
 
-    def _stand_by(self, candidate: Candidate) -> EtcdStore:
-        """Follow the state until this controller has won."""
+    def _stand_by(self, candidate: Candidate, office: Office) -> EtcdStore:
+        """Have the office follow the state until this controller has won."""
         replica: Replica | None = None
+        known: PackedRecords | None = None
         while True:
             try:
                 replica = self._thread.call(partial(self._catch_up, candidate, replica))
@@ -123,15 +130,11 @@ class Election:
             self._had_state |= replica.has_state
             self._report(self._state_gone() if self._had_state and not replica.has_state else None)
             self._note_leader(replica, candidate)
-            if replica.leader is None and not self.leadership.trouble:
-                try:
-                    if store := self._campaign(candidate, replica):
-                        return store
-                except StoreError as error:
-                    self._report(str(error))
-                    if candidate.lease:  # It may have won unawares.
-                        candidate.lease.abandon()
-                    green.sleep(CHECK_S)
+            if replica.leader is None and not self.leadership.trouble and (store := self._campaign(candidate, replica)):
+                _update(office, known, store)
+                return store
+            if replica.has_state:
+                known = _update(office, known, replica.records())
 
     def _catch_up(self, candidate: Candidate, replica: Replica | None) -> Replica:
         candidate.enrol()
@@ -147,9 +150,16 @@ class Election:
         self._know(leader_url=url, controllers=tuple(sorted(set(replica.controllers.values()))))
 
     def _campaign(self, candidate: Candidate, replica: Replica) -> EtcdStore | None:
-        store = self._thread.call(lambda: candidate.campaign(replica))
-        if store is not None and not replica.has_state:
-            self._thread.call(lambda: store.begin(new_probe_key()))
+        try:
+            store = self._thread.call(lambda: candidate.campaign(replica))
+            if store is not None and not replica.has_state:
+                self._thread.call(lambda: store.begin(new_probe_key()))
+        except StoreError as error:
+            self._report(str(error))
+            if candidate.lease:  # It may have won unawares.
+                candidate.lease.abandon()
+            green.sleep(CHECK_S)
+            return None
         self._had_state |= store is not None
         return store
 
@@ -219,3 +229,12 @@ class Election:
 
     def _know(self, **facts: Any) -> None:
         self.leadership = replace(self.leadership, **facts)
+
+
+def _update(office: Office, known: PackedRecords | None, records: PackedRecords) -> PackedRecords:
+    """Bring the office from the records that it knows to these. Another probe key means another state altogether."""
+    if known is None or PROBE_KEY in (changes := records.since(known)).packed:
+        office.prepare(records)
+    elif changes.packed:
+        office.catch_up(changes)
+    return records

@@ -7,11 +7,13 @@ from contextlib import suppress
 from forestcast.cluster import layout
 from forestcast.cluster.client import Compacted, Entry, Etcd
 from forestcast.cluster.layout import Term
+from forestcast.cluster.records import PROBE_KEY, PackedRecords, damaged
 from forestcast.control.storage.store import FORMAT_VERSION, too_new
 from forestcast.errors import StoreError
 
 SILENCE_S = 1.0
-_WATCH_S = 10.0
+_WATCH_S = 1.0
+"""What has changed in this time is the most that a standby has yet to read when it is called on."""
 _LOADS = 5
 
 
@@ -43,20 +45,19 @@ class Replica:
             raise too_new(self._etcd, term.format)
         return term
 
-    def records(self) -> dict[str, bytes]:
-        """Packed, by their paths."""
+    def records(self) -> PackedRecords:
         records = layout.join(self.values, layout.RECORDS)
         if layout.WHOLE in self.values:
             records |= layout.join(self.values, layout.STAGED)
-        return {path: packed for path, packed in records.items() if packed}
+        return PackedRecords(self._etcd, {path: packed for path, packed in records.items() if packed})
 
     @property
     def has_state(self) -> bool:
-        first = layout.path_of("meta", "probe_key") + layout.part_name(0)
+        first = PROBE_KEY + layout.part_name(0)
         return layout.RECORDS + first in self.values or {layout.WHOLE, layout.STAGED + first} <= self.values.keys()
 
     def follow(self) -> None:
-        """Take in changes for a few seconds, or until the controllers or their roles change."""
+        """Take in changes for a moment, or until the controllers or their roles change."""
         # A member without a quorum keeps a watch open and silent, but fails this read, and the client leaves it.
         now = self._etcd.transact([], [self._etcd.get(layout.TERM)])
         created = now.found[layout.TERM].created if now.found else 0
@@ -96,10 +97,3 @@ class Replica:
                 self.values.pop(entry.key, None)
             else:
                 self.values[entry.key] = entry.value
-
-
-def damaged(etcd: Etcd, why: str) -> StoreError:
-    return StoreError(
-        f"the state in {etcd} is damaged: {why}. It and the switches' rules are untouched. "
-        "Import a backup under another FORESTCAST_ETCD_PREFIX."
-    )

@@ -1,52 +1,39 @@
 """The store in etcd, for one leader's term. Every transaction is conditional on still leading."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 
-from forestcast import green
 from forestcast.cluster import layout
 from forestcast.cluster.client import Etcd, Json
-from forestcast.cluster.replica import Replica, damaged
-from forestcast.control.storage.store import Kind, Record, Store, key_order
+from forestcast.cluster.records import PROBE_KEY, PackedRecords
+from forestcast.cluster.replica import Replica
+from forestcast.control.storage.store import Record, Store
 from forestcast.errors import StoreError
 
 # By default etcd takes 128 operations and 1.5 MiB in a transaction.
 MAX_OPERATIONS = 120
 MAX_BYTES = 1 << 20
 _OVERHEAD_BYTES = 100
-_READ_AT_ONCE = 200
 
 _Sized = tuple[Json, int]
 
 
-class EtcdStore(Store):
+class EtcdStore(PackedRecords, Store):
     """It reads the state as it was when the term began, until `forget`."""
 
     def __init__(self, etcd: Etcd, holder: str, replica: Replica) -> None:
-        self._etcd, self._holder = etcd, holder.encode()
-        self._records = replica.records()
+        super().__init__(etcd, replica.records().packed)
+        self._holder = holder.encode()
         self._written = int(replica.values.get(layout.WRITTEN, 0))
         self._may_have_staged = any(key.startswith(layout.STAGED) for key in replica.values)
-
-    def each(self, kind: Kind) -> Iterator[tuple[str, object]]:
-        paths = {layout.name_of(path)[1]: path for path in self._records if path.startswith(f"{kind}/")}
-        for index, key in enumerate(sorted(paths, key=key_order), 1):
-            if index % _READ_AT_ONCE == 0:
-                green.give_way()  # A large takeover must not leave the switches' echoes unanswered.
-            try:
-                value = json.loads(layout.unpack(self._records[paths[key]]))
-            except ValueError as error:
-                raise self.damaged(f"its {kind} records cannot be read: {error}") from error
-            yield key, value
 
     def begin(self, probe_key: str) -> None:
         """Make a new store."""
         self.write([("meta", "probe_key", probe_key)])
-        self._records[layout.path_of("meta", "probe_key")] = layout.pack(probe_key)
+        self.packed = {**self.packed, PROBE_KEY: layout.pack(probe_key)}
 
     def forget(self) -> None:
         """Free the copy that the core has read."""
-        self._records = {}
+        self.packed = {}
 
     def write(self, records: Iterable[Record]) -> None:
         batch = {layout.path_of(kind, key): layout.pack(value) for kind, key, value in records}
@@ -60,9 +47,6 @@ class EtcdStore(Store):
         for transaction in _grouped([*self._staging(batch), self._put(layout.WHOLE, b"")]):
             self._commit(transaction)
         self._unstage(batch)
-
-    def damaged(self, why: str) -> StoreError:
-        return damaged(self._etcd, why)
 
     def close(self) -> None:
         self._etcd.close()

@@ -39,9 +39,9 @@ from forestcast.control.sessions.senders import Senders
 from forestcast.control.sessions.status import Status
 from forestcast.control.sessions.upstream import Upstream
 from forestcast.control.storage.journal import Journal
-from forestcast.control.storage.restore import read_sessions
+from forestcast.control.storage.restore import Restorer
 from forestcast.control.storage.sessions import SessionStore
-from forestcast.control.storage.store import Record, Store
+from forestcast.control.storage.store import Record, Records
 from forestcast.control.tasks import Future, Loop
 from forestcast.discovery.discovery import Discovery
 from forestcast.discovery.facts import LiveLink, Place
@@ -52,46 +52,29 @@ ANNOUNCED_PER_TICK = 4
 
 
 class Controller:
-    """Builds the parts, and hands each what it uses.
+    """Builds the parts, and hands each what it uses. It takes nothing but `catch_up` until it is started.
 
     Not thread-safe: one owner calls it. `now` is in seconds on a steady clock; `clock` gives the time of day.
     """
 
     def __init__(
-        self,
-        store: Store,
-        network: Network | None,
-        policy: Policy,
-        timing: Timing,
-        *,
-        now: float,
-        clock: Callable[[], float],
+        self, records: Records, network: Network | None, policy: Policy, timing: Timing, clock: Callable[[], float]
     ) -> None:
-        self._loop, self._outbox = Loop(now), Outbox()
-        try:
-            self._build(store, network or Network(), policy, timing, clock)
-        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise store.damaged(f"a record is not as it was written ({error!r})") from error
-        self._loop.run()
-
-    def _build(
-        self, store: Store, network: Network, policy: Policy, timing: Timing, clock: Callable[[], float]
-    ) -> None:
-        loop, outbox = self._loop, self._outbox
+        loop, outbox = self._loop, self._outbox = Loop(), Outbox()
         journal = self._journal = Journal(loop, outbox)
 
         # What is known of the network.
-        discovery = self._discovery = Discovery(store.probe_key(), timing)
+        discovery = self._discovery = Discovery(records.probe_key(), timing)
         switches = Datapaths(loop, outbox, policy)
-        topology = self._topology = Topology(discovery, Inventory(store, journal, network), switches)
-        snapshots, losses = Snapshots(store, journal, topology), Losses(clock)
+        topology = self._topology = Topology(discovery, Inventory(journal, network or Network()), switches)
+        snapshots, losses = Snapshots(journal, topology), Losses(clock)
         endpoints, readiness = Endpoints(loop, topology, policy), Readiness(loop, topology)
 
         # What sessions there are, and how they are doing.
         ledger = Ledger(topology)
-        registry = Registry(topology, ledger, store.read("meta").get("last_session", 0))
-        records = SessionStore(journal, registry, topology.dpids)
-        status = self._status = Status(outbox, topology, clock, records.save_soon)
+        registry = Registry(topology, ledger)
+        store = SessionStore(journal, registry, topology.dpids)
+        status = self._status = Status(outbox, topology, clock, store.save_soon)
         senders = Senders(loop, topology, lambda group: self._triggers.members_changed(group))
         members = Members(loop, topology, registry, status, senders, policy)
         addresses, upstream = AddressWatch(loop, topology, registry, status), Upstream(topology, registry)
@@ -102,13 +85,13 @@ class Controller:
         room, installer = Room(topology, registry, ledger), Installer(loop, switches, policy)
         requester = PlanRequester(loop, outbox, topology, snapshots, room, status, policy)
         admission = Admission(topology, snapshots, registry, ledger, installer)
-        transaction = Transaction(loop, outbox, registry, status, installer, records, queue.mark_due)
-        pipeline = Pipeline(requester, admission, transaction, records)
+        transaction = Transaction(loop, outbox, registry, status, installer, store, queue.mark_due)
+        pipeline = Pipeline(requester, admission, transaction, store)
 
         # Who asks for changes: the controller itself, and operators.
         reoptimizer = Reoptimizer(loop, snapshots, registry, status, room, pipeline, policy, queue.calm)
         repairer = Repairer(loop, outbox, topology, status, members, installer, pipeline, policy, reoptimizer.back_off)
-        self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, status, records)
+        self._reconciler = Reconciler(loop, repairer, reoptimizer, installer, status, store)
         triggers = Triggers(
             loop, outbox, topology, losses, ledger, registry, installer, queue, upstream, repairer.end_waits
         )
@@ -134,9 +117,8 @@ class Controller:
         )
         status.notice_sources += [addresses.notices, members.notices, upstream.notices, reoptimizer.notices]
 
-        for session in read_sessions(store, topology, snapshots, policy.history_length, loop.now):
-            members.presumed[session] = set(session.demand.members)
-            transaction.restore(session)
+        self._restorer = Restorer(topology, snapshots, registry, policy.history_length)
+        self._members, self._transaction = members, transaction
         for task in (
             switches.audit(queue.calm),
             *observer.tasks(queue.calm),
@@ -146,6 +128,21 @@ class Controller:
             journal.run(queue.calm),
         ):
             loop.background(task)
+        loop.run()
+        self.catch_up(records)
+
+    def catch_up(self, changes: Records) -> None:
+        """Take the records that the leader has written or removed. Raises `StoreError` if one is damaged."""
+        try:
+            self._restorer.take(changes)
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+            raise changes.damaged(f"a record is not as it was written ({error!r})") from error
+
+    def start(self, now: float) -> None:
+        self._loop.advance(now)
+        for session in self._restorer.finish(now):
+            self._members.presumed[session] = set(session.demand.members)
+            self._transaction.restore(session)
 
     @property
     def in_a_rush(self) -> bool:

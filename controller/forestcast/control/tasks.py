@@ -60,8 +60,8 @@ class Future(Generic[T]):
 
 
 class Loop:
-    def __init__(self, now: float) -> None:
-        self.now = now
+    def __init__(self) -> None:
+        self.now = 0.0
         """The caller's clock."""
         self.time = 0.0
         """Seconds for which the controller has been running and not stalled. Timers go by this."""

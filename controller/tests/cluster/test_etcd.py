@@ -13,14 +13,13 @@ from forestcast.cluster.candidate import Candidate, Verdict, is_ahead
 from forestcast.cluster.client import Etcd, check_certificates
 from forestcast.cluster.config import ClusterConfig
 from forestcast.cluster.replica import Replica
-from forestcast.cluster.store import EtcdStore
 from forestcast.control.storage.store import REMOVE
 from forestcast.errors import InvalidInput, StoreError
 
 
 def stored(config, kind="host"):
     with closing(Etcd(config)) as etcd:
-        return EtcdStore(etcd, "", Replica(etcd)).read(kind)
+        return Replica(etcd).records().read(kind)
 
 
 def test_a_deposed_leader_writes_nothing(config, win):
@@ -117,7 +116,7 @@ def test_a_replica_follows_and_outlives_a_compaction(config, win, monkeypatch):
         leader.resign()
         while replica.leader:
             replica.follow()
-        assert EtcdStore(etcd, "", replica).read("host") == {"b": 1, "c": 1}
+        assert replica.records().read("host") == {"b": 1, "c": 1}
 
 
 @pytest.mark.parametrize(

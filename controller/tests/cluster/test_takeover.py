@@ -12,7 +12,6 @@ from benchmarks.emulator.controller import ControllerProcess, wait_for
 from benchmarks.emulator.network import Cable
 from benchmarks.emulator.remote import Emulator
 from forestcast.cli.client import Client
-from forestcast.errors import ForestcastError
 from forestcast.lab.etcd import EtcdCluster
 from support.etcd import QUICK
 
@@ -107,12 +106,15 @@ def test_a_leader_frozen_during_creates_loses_none_and_changes_nothing_when_it_t
         return {"Idempotency-Key": request["group"]}
 
     def create_until_refused():
-        for request in (new_request() for _ in range(200)):
-            try:
-                answered[json.dumps(request)] = create(request, old)
-            except ForestcastError:
-                cut_short.append(request)
-                return
+        """It follows no redirect, or the new leader would make rules for it."""
+        for request in (new_request() for _ in range(1000)):
+            with contextlib.closing(old.connect()) as connection:
+                connection.request("POST", "/v1/sessions", json.dumps(request), key_of(request))
+                if (response := connection.getresponse()).status != 201:
+                    cut_short.append(request)
+                    return response.status
+                answered[json.dumps(request)] = json.load(response)["id"]
+        return None
 
     with ThreadPoolExecutor() as pool:
         creators = [pool.submit(create_until_refused) for _ in range(4)]
@@ -126,7 +128,7 @@ def test_a_leader_frozen_during_creates_loses_none_and_changes_nothing_when_it_t
             changes = pair.network.changes()[0]
         finally:
             old.process.send_signal(signal.SIGCONT)
-    assert ([creator.result() for creator in creators], bool(cut_short)) == ([None] * 4, True)
+    assert {creator.result() for creator in creators} <= {307, 503}
     assert pair.settle() == (new, old)
     assert pair.network.changes()[0] == changes
 

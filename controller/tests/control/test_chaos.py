@@ -16,6 +16,7 @@ from forestcast.network.schema import LinkPatch
 from forestcast.planning.request import Receiver, SessionPatch, parse_request
 from forestcast.rules.entries import Chained
 from support.networks import CHAIN, random_network
+from support.standby import Standby
 from support.stream import Stream
 
 SEEDS = range(*map(int, os.environ.get("FORESTCAST_CHAOS_SEEDS", "12").split(":")))
@@ -55,6 +56,7 @@ class Chaos:
         self.undo, self.tampered = [], set()
         self.disturbed_at = sim.now
         self.pending = []
+        self.standby = Standby(sim) if seed % 3 == 0 else None
         self.present, self.absent = {}, set()
         """What answers have promised: sessions with the receivers that they surely have or lack, and deleted ones."""
 
@@ -325,7 +327,11 @@ class Chaos:
         self.sim.crash()
         self.pending.clear()
         self.sim.run(self.rng.choice([0, 0.5]))
-        self.sim.start()
+        if self.standby:
+            self.standby.take_over()
+            self.standby = Standby(self.sim)
+        else:
+            self.sim.start()
         self.disturb()
 
     def play(self, steps, weights):
@@ -334,6 +340,8 @@ class Chaos:
                 action()
             self.sim.run(self.rng.choice([0.001, 0.005, 0.02, 0.06, 0.3, 0.3, 1.5, NOTICED_S + 0.1]))
             self.check_reports()
+            if self.standby:
+                self.standby.catch_up()
 
 
 @pytest.mark.parametrize(("seed", "protecting"), RUNS)

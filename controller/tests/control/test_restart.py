@@ -6,10 +6,12 @@ import sqlite3
 import pytest
 
 from forestcast.errors import StoreError
+from forestcast.network.model import Host
 from forestcast.planning.request import SessionPatch, parse_request
 from forestcast.rules.entries import Bucket
 from support import asking
 from support.networks import GROUP, PLAIN, REQUEST, diamond
+from support.standby import Standby
 from support.stream import Stream
 
 EAST, FAR = 4, 5
@@ -34,6 +36,46 @@ def test_a_restart_changes_no_rule_and_loses_no_packet(sim):
     after = sim.session()
     assert [after[key] for key in ("state", "request", "plan")] == [before[key] for key in ("state", "request", "plan")]
     assert (sim.writes, stream.stop().whole_for()) == ([], ["tv1", "tv2"])
+
+
+def test_a_standby_that_has_followed_every_change_says_and_does_what_a_restart_would(sim):
+    standby = Standby(sim)
+    for change in (
+        lambda: [sim.create(REQUEST, key=f"k{n}", group=f"239.2.0.{n}", bandwidth_mbps=10) for n in range(1, 5)],
+        lambda: sim.call(lambda op: op.put_host(Host("visitor", "far", 77))),
+        lambda: asking.patch_link(sim, "east", "far", cost=3),
+        lambda: asking.leave(sim, "tv2", "2"),
+        lambda: sim.call(lambda op: op.drain_server("nfv1", True)),
+        lambda: asking.patch(sim, "1", bandwidth_mbps=3),
+        lambda: asking.delete(sim, "4"),
+        lambda: sim.call(lambda op: op.delete_host("visitor")),
+        lambda: sim.call(lambda op: op.delete_host("tv4")),
+        lambda: asking.patch_link(sim, "east", "far", cost=None),
+    ):
+        change()
+        sim.run(3)
+        standby.catch_up()
+
+    def told():
+        sim.run(15)
+        sessions = sim.call(lambda op: op.sessions(op.session_ids()))
+        return [(one["id"], one["state"], one["request"], one["plan"]) for one in sessions], asking.topology(sim)
+
+    sim.run(15)
+    sim.writes.clear()
+    sim.crash()
+    standby.take_over()
+    warm = told()
+    restart(sim)
+    assert (warm, sim.writes) == (told(), [])
+    assert [one[:2] for one in warm[0]] == [("1", "active"), ("2", "active"), ("3", "active")]
+
+    standby = Standby(sim)
+    sim.crash()
+    standby.take_over()
+    sim.until(lambda: asking.state(sim) == "active")
+    assert sim.create(REQUEST, key="k3", group="239.2.0.3", bandwidth_mbps=10)["id"] == "3"
+    assert sim.create(REQUEST)["id"] == "5"
 
 
 def test_a_delay_from_one_old_plan_makes_no_other_session_late(sim):

@@ -13,7 +13,8 @@ from forestcast.settings import load_settings
 @pytest.fixture
 def loop(tmp_path):
     settings, store = load_settings([], {}, {}), SqliteStore(tmp_path)
-    core = Controller(store, None, settings.policy, settings.timing, now=0, clock=lambda: 0)
+    core = Controller(store, None, settings.policy, settings.timing, clock=lambda: 0)
+    core.start(0)
     loop = Dispatcher(settings)
     loop.lead(core, store)
     thread = eventlet.spawn(loop.run)

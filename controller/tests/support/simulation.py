@@ -62,15 +62,17 @@ class Simulation:
 
     # The controller
 
-    def start(self):
+    def build(self, records):
+        return Controller(records, self.declared, self.policy, self.timing, lambda: EPOCH + self.now)
+
+    def start(self, standby=None):
         self.store = SqliteStore(self.state_dir)
         try:
-            self.controller = Controller(
-                self.store, self.declared, self.policy, self.timing, now=self.now, clock=lambda: EPOCH + self.now
-            )
+            self.controller = standby or self.build(self.store)
         except ForestcastError:
             self.store.close()
             raise
+        self.controller.start(self.now)
         for dpid in self.plane.tables:
             self.after(self.random.uniform(0, 0.2), self.connect, dpid)
 

@@ -80,7 +80,6 @@ class Transaction:
 
     def restore(self, session: Session) -> None:
         """Take up a stored session. Its rules are presumed to be in place, but no switch has confirmed them."""
-        self._registry.add(session)
         self._installer.presume(session)
         self._registry.set_phase(session, Phase.LIVE)
         self._status.start(session, "restored", "the controller has started again, and checks the switches")

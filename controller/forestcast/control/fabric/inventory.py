@@ -2,11 +2,13 @@
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from forestcast.control.storage.journal import Getter, Journal, Key
-from forestcast.control.storage.store import REMOVE, Kind, Store
+from forestcast.control.storage.store import REMOVE, Kind, Records
 from forestcast.network.model import Host, Link, Network, Server
+
+K = TypeVar("K")
 
 _KINDS: tuple[Kind, ...] = ("host", "server", "drained", "link")
 
@@ -16,16 +18,16 @@ Checkpoint = tuple[dict[Key, Any], dict[str, Host], dict[str, Server]]
 class Inventory:
     """Owns the declarations, and the records that the store should hold of them."""
 
-    def __init__(self, store: Store, journal: Journal, network: Network) -> None:
-        self._journal = journal
-        self._records: dict[Key, Any] = {(kind, key): value for kind in _KINDS for key, value in store.each(kind)}
+    def __init__(self, journal: Journal, network: Network) -> None:
+        self._journal, self._network = journal, network
+        self._records: dict[Key, Any] = {}
         self.switches = {switch.name: switch for switch in network.switches}
-        self.hosts = {host.name: host for host in network.hosts}
-        self.servers = {server.name: server for server in network.servers}
+        self.hosts: dict[str, Host] = {}
+        self.servers: dict[str, Server] = {}
         self.links = network.links
-        self._in_file = {*self.hosts, *self.servers}
+        self._in_file = {host.name for host in network.hosts} | {server.name for server in network.servers}
         self._by_dpid = {switch.dpid: switch.name for switch in network.switches if switch.dpid is not None}
-        self._bridges: dict[str, str] = store.read("bridge")
+        self._bridges: dict[str, str] = {}
         """By dpid. A stored session's switches are named before they connect, and the file may know them by these."""
         self._links: dict[tuple[str, str], list[tuple[int | None, int | None, Link]]] = {}
         self._links_of: dict[str, list[Link]] = {}
@@ -35,15 +37,22 @@ class Inventory:
             self._links.setdefault((link.a, link.b), []).append((link.a_port, link.b_port, link))
             self._links.setdefault((link.b, link.a), []).append((link.b_port, link.a_port, link))
 
-        for name, fields in store.read("host").items():
+    def restore(self, records: Records) -> None:
+        """Take these in place of any earlier records with their keys, and lay all of them over the file."""
+        self._bridges = _without_removed(self._bridges | records.read("bridge"))
+        news = {(kind, key): value for kind in _KINDS for key, value in records.each(kind)}
+        self._records = _without_removed(self._records | news)
+        self.hosts = {host.name: host for host in self._network.hosts}
+        self.servers = {server.name: server for server in self._network.servers}
+        for name, fields in self._of_kind("host"):
             self.hosts.pop(name, None)
             if fields is not None:
                 self.hosts[name] = Host(**self._renamed(fields))
-        for name, fields in store.read("server").items():
+        for name, fields in self._of_kind("server"):
             self.servers.pop(name, None)
             if fields is not None:
                 self.servers[name] = Server(**{**self._renamed(fields), "functions": tuple(fields["functions"])})
-        for name, drained in store.read("drained").items():
+        for name, drained in self._of_kind("drained"):
             if name in self.servers:
                 self.servers[name] = replace(self.servers[name], drained=drained)
 
@@ -142,8 +151,12 @@ class Inventory:
     def _record(self, key: Key) -> object:
         return self._records.get(key, REMOVE)
 
+    def _of_kind(self, kind: Kind) -> list[tuple[str, Any]]:
+        return [(key, value) for (its_kind, key), value in self._records.items() if its_kind == kind]
+
     def _renamed(self, fields: dict[str, Any]) -> dict[str, Any]:
         """A stored item's fields, with the name that the file now gives its switch, if that had connected."""
+        fields = dict(fields)
         if (dpid := fields.pop("dpid", None)) is not None:
             fields["switch"] = self.switch_name(dpid, fields["switch"], set())
         return fields
@@ -152,3 +165,7 @@ class Inventory:
         self._records[kind, name] = None  # An empty record keeps the file from bringing it back at the next start.
         if name not in self._in_file:
             del self._records[kind, name]
+
+
+def _without_removed(records: dict[K, Any]) -> dict[K, Any]:
+    return {key: value for key, value in records.items() if value is not REMOVE}

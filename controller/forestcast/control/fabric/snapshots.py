@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 from forestcast.control.fabric.topology import Topology
 from forestcast.control.storage.journal import Journal
-from forestcast.control.storage.store import REMOVE, Store
+from forestcast.control.storage.store import REMOVE, Records
 
 LEAST_CHANGE_MS, LEAST_CHANGE = 1.0, 0.05
 """A delay counts as changed once it has moved by both this time and this share. Less is noise."""
@@ -61,11 +61,18 @@ class Snapshot:
 class Snapshots:
     """Owns the present snapshot, and the stored ones that sessions refer to."""
 
-    def __init__(self, store: Store, journal: Journal, topology: Topology) -> None:
+    def __init__(self, journal: Journal, topology: Topology) -> None:
         self._journal, self._topology = journal, topology
-        self.stored = {key: Snapshot(key, dict(terms)) for key, terms in store.each("snapshot")}
+        self.stored: dict[str, Snapshot] = {}
         self._present = Snapshot("empty", {})
         self._inputs: tuple[object, ...] = ()
+
+    def restore(self, records: Records) -> None:
+        for key, terms in records.each("snapshot"):
+            if terms is REMOVE:
+                self.stored.pop(key, None)
+            else:
+                self.stored[key] = Snapshot(key, dict(terms))
 
     def present(self) -> Snapshot:
         """It stays the same object until the network changes by more than noise."""

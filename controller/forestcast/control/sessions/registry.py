@@ -32,8 +32,8 @@ _number = attrgetter("number")
 class Registry:
     """Owns the set of sessions. It keeps the indexes and the ledger in step with their layouts."""
 
-    def __init__(self, topology: Topology, ledger: Ledger, last_number: int) -> None:
-        self._topology, self._ledger, self.last_number = topology, ledger, last_number
+    def __init__(self, topology: Topology, ledger: Ledger) -> None:
+        self._topology, self._ledger, self.last_number = topology, ledger, 0
         self.by_number: dict[int, Session] = {}
         """With those that are being created or deleted."""
         self._by_group: dict[str, list[Session]] = {}
@@ -95,6 +95,11 @@ class Registry:
         self._ledger.hold(session.number, [session.layout])
         self._reindex(session, _NOTHING, self._footprint(session.layout))
         self._tell(None, session.demand)
+
+    def put_in_order(self) -> list[Session]:
+        """Sessions are listed as they were added, and a standby adds one anew whenever its record changes."""
+        self.by_number = dict(sorted(self.by_number.items()))
+        return list(self.by_number.values())
 
     def set_phase(self, session: Session, phase: Phase) -> None:
         self.live_count += (phase is Phase.LIVE) - session.live

@@ -1,29 +1,52 @@
-"""Read the sessions back at a start."""
+"""Read the state back into a core that has not started: once after a restart, and again and again on a standby."""
 
 from dataclasses import replace
 
 from forestcast.control.fabric.port_names import named_ports
 from forestcast.control.fabric.snapshots import Snapshots
 from forestcast.control.fabric.topology import Topology
-from forestcast.control.sessions.model import Session
+from forestcast.control.sessions.model import Layout, Session
+from forestcast.control.sessions.registry import Registry
 from forestcast.control.storage.records import from_record
-from forestcast.control.storage.store import Store
+from forestcast.control.storage.store import REMOVE, Records
 from forestcast.discovery.facts import LinkChanged, LiveLink, Place
 
 
-def read_sessions(
-    store: Store, topology: Topology, snapshots: Snapshots, history_length: int, now: float
-) -> list[Session]:
-    """The stored sessions. Their links are presumed to be alive, until probes say otherwise."""
+class Restorer:
+    """Owns no state. It is the only writer of the registry until the core starts."""
 
-    def name_switch(dpid: int, stored_name: str) -> str:
-        return topology.switch(dpid, stored_name).name
+    def __init__(self, topology: Topology, snapshots: Snapshots, registry: Registry, history_length: int) -> None:
+        self._topology, self._snapshots, self._registry = topology, snapshots, registry
+        self._history_length = history_length
 
-    sessions = [
-        from_record(int(key), record, name_switch, snapshots.stored, history_length)
-        for key, record in store.each("session")
-    ]
-    _presume_server_ports(sessions, topology)
+    def take(self, records: Records) -> None:
+        """Each record takes the place of the one that was taken before under its key."""
+        topology, registry = self._topology, self._registry
+
+        def name_switch(dpid: int, stored_name: str) -> str:
+            return topology.switch(dpid, stored_name).name
+
+        topology.inventory.restore(records)
+        topology.inventory_changed()
+        self._snapshots.restore(records)
+        if (last_number := records.read("meta").get("last_session", REMOVE)) is not REMOVE:
+            registry.last_number = last_number
+        for key, record in records.each("session"):
+            if (outdated := registry.by_number.get(int(key))) is not None:
+                registry.update(outdated, Layout.empty(outdated.demand), ())
+                registry.drop(outdated)
+            if record is not REMOVE:
+                registry.add(from_record(int(key), record, name_switch, self._snapshots.stored, self._history_length))
+
+    def finish(self, now: float) -> list[Session]:
+        """Give the sessions. Their links are presumed to be alive, until probes say otherwise."""
+        sessions = self._registry.put_in_order()
+        _presume_server_ports(sessions, self._topology)
+        _presume_links(sessions, self._topology, now)
+        return sessions
+
+
+def _presume_links(sessions: list[Session], topology: Topology, now: float) -> None:
     delays_ms: dict[tuple[Place, Place], float] = {}
     for hop in {id(hop): hop for session in sessions for hop in session.layout.plan.all_links}.values():
         tail = Place(topology.dpids[hop.tail], hop.tail_port or 0)
@@ -36,7 +59,6 @@ def read_sessions(
     for change in topology.discovery.take_changes():
         if isinstance(change, LinkChanged):
             topology.link_changed(change)
-    return sessions
 
 
 def _presume_server_ports(sessions: list[Session], topology: Topology) -> None:

@@ -16,27 +16,14 @@ REMOVE = object()
 """As a record's value: remove the record. None is a value like any other."""
 
 
-class Store(Protocol):
-    """The core reads it once, when it starts. A back end that inherits from this gets `read` and `probe_key`."""
+class Records(Protocol):
+    """What a core is built from. A class that inherits from this gets `read` and `probe_key`."""
 
     def each(self, kind: Kind) -> Iterator[tuple[str, Any]]:
         """One record at a time, in `key_order`."""
 
-    def write(self, records: Iterable[Record]) -> None:
-        """Store all the records or none, and block until that is durable.
-
-        After a `StoreError` it may be either. A failed write never takes effect after a later one.
-        """
-
     def damaged(self, why: str) -> StoreError:
         """The error for a record that makes no sense, with what the operator can do about it."""
-
-    def close(self) -> None:
-        """Let another have the store."""
-
-    def rest(self) -> None:
-        """Nothing has been written for a moment: do what need not hold up an answer."""
-        return
 
     def read(self, kind: Kind) -> dict[str, Any]:
         return dict(self.each(kind))
@@ -46,6 +33,23 @@ class Store(Protocol):
             return bytes.fromhex(self.read("meta")["probe_key"])
         except (KeyError, TypeError, ValueError) as error:
             raise self.damaged("it has no probe key") from error
+
+
+class Store(Records, Protocol):
+    """It is read before the core starts, and only written afterwards."""
+
+    def write(self, records: Iterable[Record]) -> None:
+        """Store all the records or none, and block until that is durable.
+
+        After a `StoreError` it may be either. A failed write never takes effect after a later one.
+        """
+
+    def close(self) -> None:
+        """Let another have the store."""
+
+    def rest(self) -> None:
+        """Nothing has been written for a moment: do what need not hold up an answer."""
+        return
 
 
 def key_order(key: str) -> tuple[int, str]:
