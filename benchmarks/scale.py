@@ -1,6 +1,6 @@
 """Many sessions on a large network of emulated switches, under the real `ryu-manager`, beside plain Ryu.
 
-python -m benchmarks.scale [SWITCHESxSESSIONS ...] [--only steady|failures]
+python -m benchmarks.scale [SWITCHESxSESSIONS ...] [--only steady|failures|takeover]
 
 It exits 1 if the controller does wrong: a stream misdelivered, a good link lost, a rule changed by a restart, or an
 error logged. A time that misses its target only shows in the table.
@@ -19,9 +19,10 @@ from benchmarks.emulator.baselines import Baseline, open_baseline
 from benchmarks.emulator.controller import wait_for
 from benchmarks.emulator.testbed import Testbed, open_testbed
 from benchmarks.emulator.torus import Torus
+from benchmarks.scale_takeover import take_over
 
 SIZES = ["50x1000", "500x1000", "50x10000"]
-PARTS = ["steady", "failures"]
+PARTS = ["steady", "failures", "takeover"]
 RECEIVERS, FEW_SESSIONS, TIMED_CREATES, SESSIONS_ON_FAILED_LINK = 20, 10, 15, 100
 MOST_MBPS, ALL_MBPS = 4, 4000
 """What one session reserves, and all of them together. Every port has 10,000."""
@@ -93,6 +94,13 @@ def _measure_under_load(
     steps.mend(bed)
 
 
+def _measure_takeover(bed: Testbed, report: Report) -> None:
+    takeover = take_over(bed, SESSIONS_ON_FAILED_LINK)
+    report("Leader and a link fail: a standby leads", f"{takeover.leads_s:.1f} s")
+    report("The same: repaired", f"{takeover.sessions} in {takeover.repaired_s:.1f} s")
+    report("The same: all are active", f"{takeover.active_s:.1f} s")
+
+
 def _against_bare(creation: steps.Creation) -> str:
     return f"{creation.ms:.0f} ms, {creation.times_bare:.1f}x bare Ryu"
 
@@ -124,6 +132,8 @@ def run(size: str, parts: list[str], seed: int) -> dict[str, str]:
         _judge(bed, report)
         if figures.get(RULE_CHANGES, "0") != "0":
             raise RuntimeError(f"the restart sent {figures[RULE_CHANGES]} rule changes")
+        if "takeover" in parts:
+            _measure_takeover(bed, report)
         if observer is not None:
             theirs_s = observer.noticed_s()
             report("Silent cut noticed by `--observe-links`", f"{theirs_s:.0f} s, {theirs_s / ours_s:.0f}x later")
@@ -133,7 +143,7 @@ def run(size: str, parts: list[str], seed: int) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sizes", nargs="*", default=SIZES, metavar="SWITCHESxSESSIONS")
-    parser.add_argument("--only", choices=PARTS, help="measure rest and a restart, or failures, but not both")
+    parser.add_argument("--only", choices=PARTS, help="measure only rest and a restart, failures, or a takeover")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     if not all(len(parts := size.split("x")) == 2 and all(map(str.isdigit, parts)) for size in options.sizes):

@@ -18,7 +18,6 @@ from benchmarks.emulator.testbed import Testbed
 
 EXACT_LIMIT_S = 8
 _ACTIVE = re.compile(r"session (\d+) \(.*\) active: ")
-_LISTENING = re.compile(r"^(\S+ \S+) INFO OpenFlow at", re.MULTILINE)
 _REPAIRED = re.compile(r"session (\d+) \(.*\) repaired: ")
 
 
@@ -86,18 +85,29 @@ def unplug_during_restart(bed: Testbed, wanted: int) -> tuple[int, float, float]
 
     Gives the sessions hit, and the time until all are repaired: from the start, and from when switches can connect.
     """
-    cable, hit = _link_with(bed, wanted)
+    cable, hit = link_with(bed, wanted)
     bed.kill()
     bed.cut(cable, silently=False)
     logged, started = len(bed.controller.log), time.time()
     bed.start()
+    ended = wait_for_repairs(bed, hit, logged)
+    wait_for(bed.all_active, "every session to be active", 300, 0.5)
+    return len(hit), ended - started, ended - logged_at(bed, "OpenFlow at", logged)
+
+
+def wait_for_repairs(bed: Testbed, hit: list[str], logged: int) -> float:
+    """Gives the time of day of the last. `logged` is the length that the log had before the failure."""
     wait_for(lambda: set(hit) <= set(_REPAIRED.findall(bed.controller.log, logged)), "the repairs", 300, 0.5)
-    listened = datetime.fromisoformat(_LISTENING.findall(bed.controller.log, logged)[0]).timestamp()
     ended = max(_last(bed, session_id, "repaired") for session_id in hit)
     if wrong := bed.misdelivered(bed.follow(hit)):
         raise RuntimeError(f"sessions {wrong} are called repaired, and are not delivered")
-    wait_for(bed.all_active, "every session to be active", 300, 0.5)
-    return len(hit), ended - started, ended - listened
+    return ended
+
+
+def logged_at(bed: Testbed, words: str, logged: int) -> float:
+    """The time of day of the first line that begins so."""
+    lines = re.compile(rf"^(\S+ \S+) INFO {words}", re.MULTILINE)
+    return datetime.fromisoformat(lines.findall(bed.controller.log, logged)[0]).timestamp()
 
 
 def longest_pause_while_reading_s(bed: Testbed) -> float:
@@ -130,7 +140,7 @@ def unplug(bed: Testbed, baseline: Baseline, wanted: int) -> Repair:
 
     The times are those of the sessions' histories, since following streams meanwhile would stall the emulator.
     """
-    cable, hit = _link_with(bed, wanted)
+    cable, hit = link_with(bed, wanted)
     logged = len(bed.controller.log)
     bed.network.record(True)
     started = time.time()
@@ -145,7 +155,7 @@ def unplug(bed: Testbed, baseline: Baseline, wanted: int) -> Repair:
     return Repair(len(hit), max(took_s), statistics.median(took_s), max(took_s) / bare_s)
 
 
-def _link_with(bed: Testbed, wanted: int) -> tuple[Cable, list[str]]:
+def link_with(bed: Testbed, wanted: int) -> tuple[Cable, list[str]]:
     """The least busy link that has `wanted` sessions, or else the busiest; and its sessions."""
     return min(riders(bed).items(), key=lambda item: (len(item[1]) < wanted, abs(len(item[1]) - wanted)))
 

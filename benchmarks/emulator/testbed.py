@@ -24,8 +24,8 @@ _FAULT = re.compile(r".* ERROR .*|.*OpenFlow error.*|^Traceback.*", re.MULTILINE
 
 
 class Testbed:
-    def __init__(self, torus: Torus, controller: ControllerProcess, network: Emulator) -> None:
-        self.torus, self.controller, self.network = torus, controller, network
+    def __init__(self, torus: Torus, controller: ControllerProcess, network: Emulator, folder: Path) -> None:
+        self.torus, self.controller, self.network, self.folder = torus, controller, network, folder
         self.sessions: dict[str, dict[str, Any]] = {}
         """The request of each session that should exist, by its id."""
         self.broken: set[Cable] = set()
@@ -154,6 +154,6 @@ def open_testbed(torus: Torus, log: Path) -> Iterator[Testbed]:
         try:
             with controller, Emulator(torus.ports(), torus.cables, torus.server_places()) as network:
                 controller.wait_until()
-                yield Testbed(torus, controller, network)
+                yield Testbed(torus, controller, network, folder)
         finally:
             log.write_text(controller.log)

@@ -134,7 +134,9 @@ class Election:
                 _update(office, known, store)
                 return store
             if replica.has_state:
-                known = _update(office, known, replica.records())
+                was_ready, known = known is not None, _update(office, known, replica.records())
+                if not was_ready:
+                    log.info("the state has been read; ready to take over")
 
     def _catch_up(self, candidate: Candidate, replica: Replica | None) -> Replica:
         candidate.enrol()
