@@ -12,6 +12,7 @@ from benchmarks.emulator.testbed import Testbed
 from forestcast.backup.transfer import export_sqlite, import_etcd
 from forestcast.cluster.config import ClusterConfig
 from forestcast.lab.etcd import EtcdCluster
+from forestcast.openflow.shim import hush_eventlet
 
 
 class Takeover(NamedTuple):
@@ -41,6 +42,7 @@ def take_over(bed: Testbed, wanted: int) -> Takeover:
 @contextmanager
 def _on_etcd(bed: Testbed) -> Iterator[ControllerProcess]:
     """Puts a leader in the place of the testbed's controller, and gives its standby."""
+    hush_eventlet()  # etcd's client imports it.
     alone = bed.controller
     alone.stop()
     bed.network.stop_dialling(0)

@@ -16,6 +16,7 @@ from forestcast.cli.plan import plan
 from forestcast.cli.serve import serve
 from forestcast.cli.status import topology, watch
 from forestcast.errors import ForestcastError
+from forestcast.openflow.shim import hush_eventlet
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -50,6 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name must not crash a terminal that is not UTF-8.
     with warnings.catch_warnings():
+        hush_eventlet()
         warnings.showwarning = lambda message, *_place, **_more: complain("warning", message)
         try:
             app(arguments, prog_name="forestcast")

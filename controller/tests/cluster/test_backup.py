@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -112,3 +114,10 @@ def test_a_store_in_use_or_not_empty_is_refused(state, backup, config, win, tmp_
     candidate.resign()
     assert state("import", backup) == (0, "")
     assert "not empty" in state("import", backup)[1]
+
+
+def test_an_export_that_works_prints_no_warning(sim, tmp_path):
+    """Cron mails whatever a backup prints there. Libraries warn when first imported, hence a process of its own."""
+    command = [sys.executable, "-c", "from forestcast.cli.main import main; main()", "state", "export", "backup.json"]
+    done = subprocess.run([*command, "--state-dir=old"], cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stderr) == (0, "")
