@@ -52,7 +52,15 @@ class Bursts:
             awaited = link.steady is not None and link.steady.awaits_loops(link.circuit)
             return [switch for switch in link.switches if awaited and now - switch.loop_sent_at > _CALM_LOOP_S]
         link.burst_rounds += 1
-        return [switch for switch in link.switches if len(switch.loops.since(link.burst_start)) < link.burst_rounds]
+        return [] if link in self._first else _lacking_loops(link, link.burst_rounds)
+
+    def loops_between(self, link: Link) -> list[ProbedSwitch]:
+        """The switches to send a loop probe before the next round of a first burst.
+
+        A busy controller reads a loop together with a probe that left with it, and times both alike. That keeps a known
+        delay from rising for no reason, but would make a first delay too low.
+        """
+        return _lacking_loops(link, link.burst_rounds + 1) if link in self._first else []
 
     def _review_first(self, link: Link, now: float) -> None:
         needed = _FIRST_ROUNDS if len(self._first) < _CROWD else _FIRST_ROUNDS_IN_A_CROWD
@@ -107,3 +115,7 @@ class Bursts:
         elif after.queueing_ms != before.queueing_ms:
             was_ms, is_ms = max(before.queueing_ms), max(after.queueing_ms)
             self._links.report(link, before, f"queueing went from {was_ms:.1f} ms to {is_ms:.1f} ms")
+
+
+def _lacking_loops(link: Link, wanted: int) -> list[ProbedSwitch]:
+    return [switch for switch in link.switches if len(switch.loops.since(link.burst_start)) < wanted]

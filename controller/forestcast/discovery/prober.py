@@ -25,6 +25,8 @@ _LOOP_S = 5.0
 """Time between a switch's loop probes when no link asks for one."""
 _WITNESS_S, _WITNESS_CALLS = 0.5, 10
 """How often a retry calls again for a loop probe, and how many calls go unanswered before its link is unconfirmed."""
+_APART_S = 0.02
+"""Time for loops that go between rounds to be read by themselves."""
 _FIRST_SEARCH_S, _SEARCHES_PER_S = 0.25, 150
 _IDLE_SHARE = 0.8
 """The most of the budget that goes to probing every link at the idle rate. The rest is for busy links."""
@@ -171,6 +173,9 @@ class Prober:
             self._bursts.review(link, now)
             gap_s = self._bursts.gap_s(link) or self._interval_s(link.busy or link.steady is None)
             link.next_round_at = min(link.next_round_at, link.asked_at + self._spread(gap_s))
+            for switch in self._bursts.loops_between(link):
+                self._send_loop(switch, now)
+                link.next_round_at = max(link.next_round_at, now + _APART_S)
         if now < link.next_round_at:
             self._agenda.set(link, link.next_round_at)
             return

@@ -146,6 +146,16 @@ def test_the_time_that_probes_wait_to_leave_is_not_delay():
     assert [fabric.link(n).delay_ms for n in range(3)] == pytest.approx([5, 10, 20], abs=0.15)
 
 
+@pytest.mark.parametrize("slice_s", [0.01, 0.025, 0.06])
+def test_a_controller_that_reads_each_socket_late_takes_no_first_delay_too_low(slice_s):
+    fabric = Fabric([(1, 2, 3), (2, 3, 2), (1, 3, 1)]).connect()
+    for _ in range(300):
+        fabric.stall_controller(slice_s, stamped=True)
+    firsts = {change.after.a: change.after.delay_ms for change in fabric.link_changes() if change.before is None}
+    errors = [firsts[a] - fabric.wires[a][1] for a, _ in fabric.ends]
+    assert min(errors) > -0.2
+
+
 @pytest.mark.parametrize("trouble_s", [1, 5])
 def test_a_delay_first_measured_too_low_is_soon_put_right(trouble_s):
     fabric = Fabric([(1, 2, 10)])
