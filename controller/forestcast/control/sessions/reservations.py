@@ -112,6 +112,8 @@ class Ledger:
         """The ports of links that have less room than this for the session, with the room that each has."""
         if self._link_bps_of is not (fabric := self._topology.fabric()):
             self._link_bps, self._link_bps_of = {end: self._capacity_bps(end) for end in self._topology.spans}, fabric
+        if min(self._link_bps.values(), default=0) - max(self._used.values(), default=0) >= needed_bps:
+            return {}
         used = self._used.get
         ends = (end for end in self._topology.spans if self._link_bps[end] - used(end, 0) < needed_bps)
         return {Place(*end): room for end in ends if (room := self.room_bps(end, session)) < needed_bps}
