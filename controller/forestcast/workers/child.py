@@ -55,6 +55,7 @@ def _answer(task: Task, fabric: Network) -> bytes:
 
 def _warm_up() -> None:
     importlib.import_module("forestcast.planning.planner").warm_up()
+    importlib.import_module("forestcast.control.changes.requester")  # Or the first repair would wait for its code.
     gc.freeze()  # A collection would write to every object, and so unshare its page.
 
 

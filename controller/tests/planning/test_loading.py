@@ -59,3 +59,16 @@ request = {"source": "n0", "receivers": [f"n{n}" for n in range(1, 30)], "delay_
 print(forestcast.plan({"links": links}, request).optimal, loaded() - before)
 """
     assert python(code) == "False 0"
+
+
+def test_a_worker_that_is_ready_has_nothing_left_to_import_for_a_repair():
+    code = """
+import sys
+from forestcast.workers import child
+child._warm_up()
+before = set(sys.modules)
+from forestcast.control.changes import avoiding, jobs, protecting
+from forestcast.planning import ca, graft, pa, refine
+print(set(sys.modules) - before)
+"""
+    assert python(code) == "set()"
