@@ -60,7 +60,7 @@ _LOSSY_HOP = {
     "total_ms": 5.7,
     "loss": 0.1,
     "faults": ["lost: the link loses 10% of its packets"],
-    "receivers": [{"name": "tv1", "delay_ms": 5.7, "bound_ms": 30}],
+    "receivers": [{"name": "tv1", "delay_ms": 5.7, "bound_ms": 30, "loss": 0}],
 }
 _TRACE = {
     "id": "2",
