@@ -38,6 +38,15 @@ def test_a_restart_changes_no_rule_and_loses_no_packet(sim):
     assert (sim.writes, stream.stop().whole_for()) == ([], ["tv1", "tv2"])
 
 
+@pytest.mark.parametrize("sessions", [1, 45])
+def test_a_crash_just_after_a_server_is_removed_restores_no_session_to_it(sim, sessions):
+    plans = [sim.create(REQUEST, group=f"239.2.0.{n + 1}")["plan"] for n in range(sessions)]
+    (name,) = plans[0]["servers"]
+    sim.call(lambda op: op.delete_server(name))
+    restart(sim)
+    assert not [n for n in range(sessions) if name in sim.session(str(n + 1))["plan"]["servers"]]
+
+
 def test_a_standby_that_has_followed_every_change_says_and_does_what_a_restart_would(sim):
     standby = Standby(sim)
     for change in (

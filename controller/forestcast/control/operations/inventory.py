@@ -121,15 +121,16 @@ class InventoryOperations:
         """For the check and the change of one host or server, or with None of a link, with no wait between them.
 
         The change takes effect at once, so that no session is admitted on what is about to go. It is then stored, and
-        taken back if it cannot be.
+        taken back if it cannot be. Sessions go into the same write: a crash must not restore one to a removed server.
         """
         async with self._turn:
+            await self._journal.shorten()
             self._journal.check()
             checkpoint = self._inventory.checkpoint()
             yield
             self._triggers.declaration_changed(name)
             try:
-                await self._journal.save(self._inventory.changes_since(checkpoint))
+                await self._journal.save_with_waiting(self._inventory.changes_since(checkpoint))
             except StoreError:
                 self._inventory.roll_back(checkpoint)
                 self._triggers.declaration_changed(name)

@@ -45,6 +45,19 @@ class Journal:
             self.check()
             await self._write(entries)
 
+    async def save_with_waiting(self, entries: Mapping[Key, Getter]) -> None:
+        """As `save`, for what holds true only of the latest state. `shorten` first, or the write may be huge."""
+        async with self._turn:
+            self.check()
+            await self._write({**self._waiting, **entries})
+
+    async def shorten(self) -> None:
+        """Write most of what is waiting now, a little at a time, or raise StoreError."""
+        for _ in range(len(self._waiting) // RECORDS_PER_FLUSH):
+            async with self._turn:
+                self.check()
+                await self._write_some()
+
     def check(self) -> None:
         """Refuse at once what would have to be stored, while the store is known to be failing."""
         if self.error is not None:
@@ -62,9 +75,12 @@ class Journal:
             await self._loop.sleep(FLUSH_S)
             await calm()
             async with self._turn:
-                if self._waiting:
-                    with suppress(StoreError):
-                        await self._write(dict(itertools.islice(self._waiting.items(), RECORDS_PER_FLUSH)))
+                with suppress(StoreError):
+                    await self._write_some()
+
+    async def _write_some(self) -> None:
+        if self._waiting:
+            await self._write(dict(itertools.islice(self._waiting.items(), RECORDS_PER_FLUSH)))
 
     async def _write(self, entries: Mapping[Key, Getter]) -> None:
         records = _records(entries)
