@@ -47,6 +47,17 @@ def test_a_crash_just_after_a_server_is_removed_restores_no_session_to_it(sim, s
     assert not [n for n in range(sessions) if name in sim.session(str(n + 1))["plan"]["servers"]]
 
 
+def test_a_declaration_that_changes_nothing_cannot_leave_the_store_failing_for_good(sim, monkeypatch):
+    def fail(_records):
+        raise StoreError("no answer")
+
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    sim.run(1)
+    monkeypatch.setattr(sim.store, "write", fail)
+    sim.call(lambda op: op.drain_server("nfv1", True))
+    assert not sim.call(lambda op: op.health())["store_error"]
+
+
 def test_a_standby_that_has_followed_every_change_says_and_does_what_a_restart_would(sim):
     standby = Standby(sim)
     for change in (

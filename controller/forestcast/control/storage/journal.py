@@ -79,10 +79,11 @@ class Journal:
                     await self._write_some()
 
     async def _write_some(self) -> None:
-        if self._waiting:
-            await self._write(dict(itertools.islice(self._waiting.items(), RECORDS_PER_FLUSH)))
+        await self._write(dict(itertools.islice(self._waiting.items(), RECORDS_PER_FLUSH)))
 
     async def _write(self, entries: Mapping[Key, Getter]) -> None:
+        if not entries:  # Were it to fail, nothing would be waiting by which to find that the store works again.
+            return
         records = _records(entries)
         for key in entries:
             self._waiting.pop(key, None)
